@@ -2,11 +2,13 @@
 
 import json
 from dataclasses import asdict
+from fractions import Fraction
 from typing import Annotated
 
 import typer
 
 from dpstream import Ledger
+from dpstream.privacy._budget import rounded_down
 from dpstream.window._times import iso
 
 from ._options import Json
@@ -29,4 +31,4 @@ def ledger(
             print(printable(f"    {label}: {release}"))
     if not as_json:
         spent = f"epsilon {book.spent:g} of {book.epsilon:g}, and delta {book.spent_delta:g}"
-        print(f"Spent: {spent}. Left: epsilon {book.remaining:g}.")
+        print(f"Spent: {spent}. Left: epsilon {rounded_down(Fraction(repr(book.remaining)))}.")

@@ -1,5 +1,7 @@
 """A privacy budget that several queries share."""
 
+import decimal
+import math
 import os
 import threading
 from fractions import Fraction
@@ -23,6 +25,16 @@ class Charge(NamedTuple):
     description: str
     #: The most charges that this query may ever make; None for no limit of its own.
     limit: int | None
+
+
+def rounded_down(amount: Fraction) -> str:
+    """Six digits of what is left, which can be typed back in and spent.
+
+    >>> rounded_down(Fraction(2, 3)), rounded_down(Fraction(1, 2))
+    ('0.666666', '0.5')
+    """
+    digits = decimal.Context(prec=6, rounding=decimal.ROUND_DOWN).divide(amount.numerator, amount.denominator)
+    return f"{float(digits):g}"
 
 
 class Budget:
@@ -70,8 +82,12 @@ class Budget:
 
     @property
     def remaining(self) -> float:
-        """The epsilon left."""
-        return float(self._epsilon - self._totals()[0])
+        """The epsilon left, rounded down, so that a query can be given all of it."""
+        left = self._epsilon - self._totals()[0]
+        nearest = float(left)
+        while Fraction(repr(nearest)) > left > 0:  # a query reads a float as the decimal that it prints as
+            nearest = math.nextafter(nearest, 0)
+        return nearest
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: epsilon {self.spent:g} of {self.epsilon:g} spent>"
@@ -98,8 +114,9 @@ class Budget:
         ):
             if total is not None and used + cost > total:
                 raise BudgetExceeded(
-                    f"this release needs {name} {float(cost):g}, but only {float(total - used):g} of the "
-                    f"budget's {float(total):g} is left."
+                    f"this release needs {name} {float(cost):g}, but only {rounded_down(total - used)} "
+                    f"of the budget's {float(total):g} is left, which is {float(used + cost - total):.3g} "
+                    "too little."
                 )
         return True
 

@@ -58,6 +58,7 @@ class Private:
         self._busy = False
         self._merged: set[str] = set()
         self._files: set[Path] = set()
+        self._shared: set[Path] = set()  # those that the process which made or loaded it knows of
         self._position: Any = None
         self._process = os.getpid()
         UNPICKLABLE.add(summary)
@@ -107,8 +108,8 @@ class Private:
             noted = json.dumps(position)
         except (TypeError, ValueError):
             raise TypeError(f"position must be a JSON value, not {brief(position)}.") from None
-        with self._alone(), _store.locked(path):
-            self._own_copies({path})
+        with self._alone(), _store.locked(*(paths := {path, *filter(Path.exists, self._files)})):
+            self._refuse_lone_fork(self._own_copies(paths))
             state = {
                 "checkpoint": self._kind,
                 "terms": self._terms.saved(),
@@ -120,6 +121,8 @@ class Private:
             }
             _store.write(path, state)
             self._files.add(path)
+            if os.getpid() == self._process:
+                self._shared.add(path)
             self._position = json.loads(noted)
 
     @classmethod
@@ -136,7 +139,7 @@ class Private:
         try:
             self._adopt(state["summary"], Terms.restored(state["terms"]), budget, str(state["description"]))
             self._template, self._files, self._merged = None, {path}, set(state["merged"])
-            self._position = json.loads(state["position"])
+            self._position, self._shared = json.loads(state["position"]), {path}
             self._publisher.id = str(state["spends"]["id"])
             self._publisher.learn(state["spends"], path)
         except (LookupError, TypeError, AttributeError, ArithmeticError) as error:
@@ -181,6 +184,15 @@ class Private:
                 copies[path] = state
         return copies
 
+    def _refuse_lone_fork(self, copies: dict[Path, dict[str, Any]]) -> None:
+        """A fork may release or save only where its parent will learn of it: in a ledger or a common file."""
+        in_common = isinstance(self._publisher.budget, Ledger) or self._shared & copies.keys()
+        if os.getpid() != self._process and not in_common:
+            raise RuntimeError(
+                f"a forked copy of a {self._kind} could spend again. Give workers a part(), or save() it "
+                "before the fork."
+            )
+
     def _publish(self, estimates: Estimates, name: str, shares: int, limit: int | None) -> list[Release]:
         """`Publisher.publish`, recorded in this query's checkpoints before anything is returned."""
         with self._recording():
@@ -205,12 +217,9 @@ class Private:
         publisher = self._publisher
         with self._alone():
             self._files = {path for path in self._files if path.exists()}
-            if os.getpid() != self._process and not self._files and not isinstance(publisher.budget, Ledger):
-                raise RuntimeError(
-                    f"a forked copy of a {self._kind} could spend again. Give workers a part()."
-                )
             with _store.locked(*self._files):
                 copies = self._own_copies(self._files)
+                self._refuse_lone_fork(copies)
                 before = dict(publisher.charges), dict(publisher.released)
                 yield
                 try:

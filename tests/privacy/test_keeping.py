@@ -285,3 +285,62 @@ def test_eight_processes_race_to_create_a_ledger_and_for_the_last_of_it(path):
     assert [racer.returncode for racer in racers] == [0] * 8
     assert sorted(shown) == sorted(spend.releases["1"].to_json() for spend in Ledger(path).spends())
     assert len(shown) == 10
+
+
+def in_a_fork(action):
+    """Whether `action` was refused there as a fork's."""
+    if not (child := os.fork()):
+        try:
+            action()
+        except RuntimeError as error:
+            os._exit(7 if "forked" in str(error) else 1)
+        finally:
+            os._exit(0)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+
+
+@pytest.mark.parametrize("history", ["never saved", "file removed", "file holds another query"])
+def test_a_fork_that_its_parent_cannot_hear_of_neither_saves_nor_spends(path, tmp_path, history):
+    query = PrivateQuery(Sum(), epsilon=1)
+    if history != "never saved":
+        query.save(path)
+        path.unlink() if history == "file removed" else PrivateQuery(Sum(), epsilon=1).save(path)
+    assert in_a_fork(lambda: query.save(tmp_path / "own"))
+    assert in_a_fork(lambda: query.save(path))
+    assert in_a_fork(query.query)
+    assert not (tmp_path / "own").exists()
+
+
+def test_a_fork_spends_through_the_file_that_its_parent_saved(path, tmp_path):
+    query = PrivateQuery(Sum(), epsilon=1)
+    query.save(path)
+    assert not in_a_fork(lambda: (query.save(tmp_path / "own"), query.query()))
+    with pytest.raises(BudgetExceeded):
+        query.query()
+    assert in_a_fork(lambda: (query.save(tmp_path / "own"), path.unlink(), query.query()))
+
+
+def test_saving_to_a_new_file_carries_what_a_copy_has_spent(path, tmp_path):
+    query = PrivateQuery(Sum(), epsilon=1)
+    query.save(path)
+    release = PrivateQuery.load(path).query()
+    query.save(tmp_path / "new")
+    assert PrivateQuery.load(tmp_path / "new").last == release
+
+
+@pytest.mark.parametrize("durable", [True, False], ids=["ledger", "memory"])
+def test_what_remains_can_be_spent(tmp_path, durable):
+    for parts in range(2, 30):
+        budget = Ledger(tmp_path / str(parts), 1) if durable else Budget(1)
+        PrivateQuery(Sum(), epsilon=1, releases=parts, budget=budget).query()
+        PrivateQuery(Sum(), epsilon=budget.remaining, budget=budget).query()
+        assert 0 <= budget.remaining < 1e-15
+
+
+def test_a_refusal_shows_the_shortfall():
+    budget = Budget(1)
+    PrivateQuery(Sum(), epsilon=1, releases=6, budget=budget).query()
+    with pytest.raises(
+        BudgetExceeded, match=r"needs epsilon 0.833333, but only 0.833333 .* 6.67e-17 too little"
+    ):
+        PrivateQuery(Sum(), epsilon=5 / 6, budget=budget).query()
