@@ -6,9 +6,9 @@ import networkx as nx
 import numpy as np
 
 from dpstream import PrivateQuery
-from sketches._agm import AGMMST
-from sketches._counts import keys_within
-from sketches._sizing import smallest
+from sketches._core.exact_counts import keys_within
+from sketches._core.sizing import smallest
+from sketches._forest.agm_mst import AGMMST
 
 from ._report import best_time, scaled, size, timed
 

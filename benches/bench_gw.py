@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from dpstream import PrivateQuery
-from sketches._ganguly_woodruff import GangulyWoodruffLp
-from sketches._sizing import smallest
+from sketches._core.sizing import smallest
+from sketches._norms.ganguly_woodruff import GangulyWoodruffLp
 from tests.sketches.test_ganguly_woodruff import SHAPES, crowded_errors, ratios
 
 from ._report import scaled, size, timed

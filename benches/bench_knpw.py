@@ -7,11 +7,11 @@ import pytest
 from scipy.stats import binom, levy_stable
 
 from dpstream import PrivateQuery
-from sketches._jit import kernel
-from sketches._knpw import KNPWLp
-from sketches._knpw_stable import draw
-from sketches._prf import derive_keys, make_seed
-from sketches._sizing import smallest
+from sketches._core.kernels.jit import kernel
+from sketches._core.kernels.prf import derive_keys, make_seed
+from sketches._core.sizing import smallest
+from sketches._norms.knpw import KNPWLp
+from sketches._norms.knpw_stable import draw
 
 from ._report import best_time, scaled, size, timed
 

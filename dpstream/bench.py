@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
-from sketches import _columns
-from sketches._params import whole
+from sketches._core.input import tabular
+from sketches._core.params import whole
 
 __all__ = ["Measurement", "measure"]
 
@@ -59,8 +59,8 @@ def measure(
         raise ValueError("items must hold at least one event, and weights one weight for each.")
 
     def events(limit: int) -> list[tuple[Any, Any]]:
-        rows = _columns.rows(items[:limit])
-        return list(zip(rows, repeat(1) if weights is None else _columns.rows(weights[:limit]), strict=False))
+        rows = tabular.rows(items[:limit])
+        return list(zip(rows, repeat(1) if weights is None else tabular.rows(weights[:limit]), strict=False))
 
     batches = hasattr(make(), "update_many")
     looped = events(loop_events if batches else count)

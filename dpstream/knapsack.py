@@ -7,8 +7,8 @@ from typing import Any
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._privatize import plan_for, privatize
 from dpstream.privacy._release import Release
+from sketches._core.params import real
 from sketches._knapsack import Knapsack
-from sketches._params import real
 
 __all__ = ["private_knapsack"]
 

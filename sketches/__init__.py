@@ -1,15 +1,19 @@
 """Approximation algorithms for streams. They state their error and add no noise: nothing here is private."""
 
-from ._agm import AGMMST
-from ._ams import AMS
-from ._contract import Contract
-from ._distinct_count import DistinctCount
-from ._ganguly_woodruff import GangulyWoodruffLp
-from ._knpw import KNPWLp
-from ._knw_l0 import KNWL0
-from ._lis import LIS
-from ._sum import Sum
-from ._summary import from_bytes
+import sys
+
+from ._core import contract as _contract
+from ._core import summary as _summary
+from ._core.contract import Contract
+from ._core.summary import from_bytes
+from ._distinct.distinct_count import DistinctCount
+from ._distinct.knw_l0 import KNWL0
+from ._exact.lis import LIS
+from ._exact.sum import Sum
+from ._forest.agm_mst import AGMMST
+from ._norms.ams import AMS
+from ._norms.ganguly_woodruff import GangulyWoodruffLp
+from ._norms.knpw import KNPWLp
 
 __all__ = [
     "AGMMST",
@@ -23,3 +27,6 @@ __all__ = [
     "Sum",
     "from_bytes",
 ]
+
+# Stored pickles name these two modules.
+sys.modules.update({"sketches._contract": _contract, "sketches._summary": _summary})

@@ -21,7 +21,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from sketches._params import brief, real
+from sketches._core.params import brief, real
 
 _NATIVE_CAPACITY = 2**62 - 1  # up to here two weights add up within 64 bits
 _MAX_CELLS = 2**26

@@ -21,11 +21,11 @@ import pytest
 from dpstream import Ledger, PrivateQuery, PrivateSeries, SlidingWindow, SmoothHistogram
 from dpstream.spark import SparkSeries
 from dpstream.spark._state import State
-from dpstream.window._scheduled import ScheduledWindows
+from dpstream.window._scheduled_windows import ScheduledWindows
 from dpstream.window._store import STORES
 from sketches import AGMMST, AMS, KNWL0, LIS, DistinctCount, Sum, from_bytes
-from sketches._format import VERSION
-from sketches._summary import _KINDS
+from sketches._core.container import VERSION
+from sketches._core.summary import _KINDS
 from tests.sketches.discovery import CASES
 
 FOLDER = Path(__file__).with_name("fixtures")

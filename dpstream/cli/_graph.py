@@ -151,7 +151,7 @@ def _accuracy(
 ) -> float | None:
     """--alpha or --error, checked. None leaves the default to the private function."""
     from dpstream.graph._release import DEFAULT_ALPHA, DEFAULT_CUT_ERROR, DEFAULT_ERROR
-    from sketches._params import real
+    from sketches._core.params import real
 
     name = _ENTRIES[stat].accuracy
     real("--confidence", confidence, above=0, below=1)

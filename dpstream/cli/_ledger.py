@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from dpstream import Ledger
+from dpstream._time.units import iso
 from dpstream.privacy._budget import rounded_down
-from dpstream.window._times import iso
 
 from ._options import Json
 from ._output import printable

@@ -6,8 +6,8 @@ from dataclasses import asdict
 from datetime import datetime
 
 from dpstream import Release
+from dpstream._time.units import iso
 from dpstream.privacy._release import figure
-from dpstream.window._times import iso
 
 
 def printable(text: object) -> str:

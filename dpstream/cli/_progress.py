@@ -14,7 +14,7 @@ def announce_compiling() -> None:
     import numpy as np
     from numba.core import event
 
-    from sketches._events import Events
+    from sketches._core.input.events import Events
 
     with event.install_recorder("numba:compile") as compiled:
         Events(np.zeros(1), np.ones(1, np.int64)).mass()

@@ -5,12 +5,12 @@ from typing import Any
 
 import sketches
 from dpstream import PrivateQuery, PrivateSeries, SlidingWindow
-from dpstream.window._scheduled import ScheduledWindows
-from dpstream.window._times import lacks_unit
-from sketches._knpw import MIN_P
-from sketches._params import real, whole
-from sketches._sketch import Sketch
-from sketches._summary import Summary
+from dpstream._time.units import lacks_unit
+from dpstream.window._scheduled_windows import ScheduledWindows
+from sketches._core.params import real, whole
+from sketches._core.sketch import Sketch
+from sketches._core.summary import Summary
+from sketches._norms.knpw import MIN_P
 
 from ._options import Stat, UsageError, flag_name, given
 from ._output import note

@@ -9,8 +9,8 @@ from typing import Any
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._privatize import plan_for, privatize
 from dpstream.privacy._release import Release
-from sketches._params import flag, real
-from sketches._sizing import largest
+from sketches._core.params import flag, real
+from sketches._core.sizing import largest
 from sketches.graph import Graph, _bipartite, _degree
 from sketches.graph._probe import check_readable
 

@@ -5,11 +5,11 @@ from fractions import Fraction
 from functools import lru_cache
 
 from sketches import Contract
-from sketches._contract import FLOAT_ERROR
-from sketches._params import real
-from sketches._sizing import largest
-from sketches._summary import Summary
-from sketches._table import MIN_DELTA
+from sketches._core.contract import FLOAT_ERROR
+from sketches._core.params import real
+from sketches._core.sizing import largest
+from sketches._core.summary import Summary
+from sketches._core.table import MIN_DELTA
 
 from ._mechanisms.base import Goal, Mechanism
 from ._mechanisms.direct import Direct

@@ -3,7 +3,7 @@
 import secrets
 from typing import Any
 
-from sketches._summary import Summary
+from sketches._core.summary import Summary
 
 
 class Part:

@@ -6,7 +6,7 @@ import os
 import warnings
 from dataclasses import asdict, dataclass
 
-from sketches._summary import Summary
+from sketches._core.summary import Summary
 
 from ._mechanisms.base import Mechanism
 from ._release import figure

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from sketches import Contract
-from sketches._params import brief, flag, real
-from sketches._sizing import repetitions
+from sketches._core.params import brief, flag, real
+from sketches._core.sizing import repetitions
 
 from ._budget import Budget
 from ._calibrate import accuracy_for, mechanism_for

@@ -10,7 +10,7 @@ from numbers import Rational, Real
 from pathlib import Path
 from typing import Any
 
-from sketches._params import brief, whole
+from sketches._core.params import brief, whole
 
 from ._budget import Budget, BudgetExceeded, Charge
 from ._mechanisms.base import Mechanism, cut

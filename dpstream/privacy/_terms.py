@@ -6,7 +6,7 @@ from fractions import Fraction
 from numbers import Rational
 from typing import Any
 
-from sketches._params import brief, flag, real, whole
+from sketches._core.params import brief, flag, real, whole
 
 MECHANISMS = ("smooth", "laplace", "cauchy", "direct")
 _SMALLEST_EPSILON = 1e-9

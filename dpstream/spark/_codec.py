@@ -4,9 +4,9 @@ import pickle
 from typing import Any, NamedTuple
 
 from sketches import from_bytes
-from sketches._custom import Custom
-from sketches._sketch import Sketch
-from sketches._summary import Summary, dump
+from sketches._core.custom import Custom
+from sketches._core.sketch import Sketch
+from sketches._core.summary import Summary, dump
 
 
 class Codec(NamedTuple):

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpstream.window._times import FIRST, LAST, SECOND, Times, instants
+from dpstream._time.units import FIRST, LAST, SECOND, Times, instants
 from sketches import AGMMST, Sum
-from sketches._columns import as_list, rows
-from sketches._events import Events, WeightRule
-from sketches._params import brief
-from sketches._sketch import Sketch
+from sketches._core.input.events import Events, WeightRule
+from sketches._core.input.tabular import as_list, rows
+from sketches._core.params import brief
+from sketches._core.sketch import Sketch
 
 Mask = NDArray[np.bool_]
 

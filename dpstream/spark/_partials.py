@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from dpstream.window._schedule import Schedule
+from dpstream._time.schedule import Schedule
+from dpstream.window._by_time.time_store import run_starts
 from dpstream.window._store import fresh
-from dpstream.window._timed import run_starts
-from sketches._sketch import Sketch
+from sketches._core.sketch import Sketch
 
 from ._codec import Codec
 from ._columns import Columns

@@ -12,16 +12,16 @@ from dataclasses import asdict, replace
 from functools import lru_cache, partial
 from typing import Any
 
+from dpstream._time.schedule import Schedule
+from dpstream._time.units import iso, spell
 from dpstream.privacy import _calibrate
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._plan import Plan
 from dpstream.privacy._terms import Terms
-from dpstream.window._schedule import Schedule
-from dpstream.window._series import PrivateSeries
+from dpstream.query._private_series import PrivateSeries
 from dpstream.window._store import fresh
-from dpstream.window._times import iso, spell
-from sketches._sketch import Sketch
-from sketches._summary import Summary
+from sketches._core.sketch import Sketch
+from sketches._core.summary import Summary
 
 from ._columns import Columns
 from ._state import State

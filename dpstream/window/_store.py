@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self, TypeVar
 
 from sketches import LIS, Contract, Sum
-from sketches._contract import DEFAULT_ETA, DEFAULT_RHO
-from sketches._custom import Custom, as_summary
-from sketches._events import Events
-from sketches._sketch import Sketch
-from sketches._summary import Number, State
-from sketches._table import TableSketch
+from sketches._core.contract import DEFAULT_ETA, DEFAULT_RHO
+from sketches._core.custom import Custom, as_summary
+from sketches._core.input.events import Events
+from sketches._core.sketch import Sketch
+from sketches._core.summary import Number, State
+from sketches._core.table import TableSketch
 
 STORES: dict[str, type["Store"]] = {}
 _Sketch = TypeVar("_Sketch", bound=Sketch)

@@ -6,20 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from sketches._custom import Custom
-from sketches._events import MAX_MASS, Events, WeightRule
-from sketches._lis import LIS
-from sketches._params import flag, whole
-from sketches._signals import uninterrupted
-from sketches._sketch import Sketch
-from sketches._summary import Number, State, Summary
+from dpstream._time.schedule import Schedule
+from dpstream._time.units import Times, instant, instants, iso, spell
+from sketches._core.custom import Custom
+from sketches._core.input.events import MAX_MASS, Events, WeightRule
+from sketches._core.params import flag, whole
+from sketches._core.signals import uninterrupted
+from sketches._core.sketch import Sketch
+from sketches._core.summary import Number, State, Summary
+from sketches._exact.lis import LIS
 
-from ._open_windows import OpenWindows
-from ._panes import Panes
-from ._schedule import Schedule
+from ._by_time.open_windows import OpenWindows
+from ._by_time.panes import Panes
+from ._by_time.time_store import TimeStore
 from ._store import STORES, CountStore, Store, fresh, merges
-from ._timed import TimeStore
-from ._times import Times, instant, instants, iso, spell
 
 MOST_EVENTS = 2**48
 _BUFFER_LENGTH = 1024

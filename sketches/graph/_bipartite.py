@@ -29,8 +29,8 @@ from typing import Any
 
 import numpy as np
 
-from sketches._jit import inline, kernel
-from sketches._params import flag
+from sketches._core.kernels.jit import inline, kernel
+from sketches._core.params import flag
 from sketches.graph._arrays import Ints
 from sketches.graph._oracle import Graph, as_graph
 from sketches.graph._probe import Target, generator

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._params import whole
+from sketches._core.params import whole
 from sketches.graph._arrays import Flags, Ints, firsts, integers, spread
 
 MAX_STORED_VERTICES = 2**31 - 1  # so that a pair of vertices packs into 64 bits

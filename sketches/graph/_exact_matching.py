@@ -6,7 +6,7 @@ compiling a kernel. The others get Edmonds's blossom search, with blossoms kept 
 
 import numpy as np
 
-from sketches._jit import kernel
+from sketches._core.kernels.jit import kernel
 from sketches.graph._arrays import Ints
 from sketches.graph._csr import Csr
 from sketches.graph._oracle import Graph

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sketches._params import whole
+from sketches._core.params import whole
 from sketches.graph._arrays import BLOCK, Floats
 from sketches.graph._mean import estimate_mean
 from sketches.graph._oracle import Graph, as_graph

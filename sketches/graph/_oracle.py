@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._params import brief, flag, whole
+from sketches._core.params import brief, flag, whole
 from sketches.graph._arrays import integers
 from sketches.graph._csr import Csr, from_pairs, from_rows
 

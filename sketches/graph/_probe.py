@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from sketches._params import flag, real, whole
+from sketches._core.params import flag, real, whole
 from sketches.graph._arrays import Flags, Floats, Ints, ranges, spread
 from sketches.graph._csr import MAX_STORED_VERTICES, Csr, from_pairs
 from sketches.graph._oracle import Graph

@@ -7,9 +7,9 @@ import pkgutil
 import numpy as np
 
 import sketches
-from sketches._custom import Custom
-from sketches._sketch import Sketch
-from sketches._table import TableSketch
+from sketches._core.custom import Custom
+from sketches._core.sketch import Sketch
+from sketches._core.table import TableSketch
 
 
 def _classes():

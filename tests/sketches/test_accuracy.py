@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from dpstream import PrivateQuery
-from sketches import AMS, KNWL0, DistinctCount, _field, _occupancy, _prf
-from sketches._jit import kernel
-from sketches._sizing import median_failure, repetitions
+from sketches import AMS, KNWL0, DistinctCount
+from sketches._core.kernels import field, prf
+from sketches._core.kernels.jit import kernel
+from sketches._core.sizing import median_failure, repetitions
+from sketches._distinct import occupancy
 from tests.stats import assert_rate_at_most
 
 ALPHA, DELTA, SEEDS = 0.1, 0.02, 300
@@ -87,12 +89,12 @@ def test_an_ams_row_has_the_variance_that_its_sizing_assumes():
 
 def test_cell_counts_hold_far_beyond_what_a_test_can_stream():
     """Throws up to 2^36 keys at the levels by their exact distribution, a cell at a time."""
-    shape, random = _occupancy.size(ALPHA, DELTA, 2**36), np.random.default_rng(1)
+    shape, random = occupancy.size(ALPHA, DELTA, 2**36), np.random.default_rng(1)
     shares = 0.5 ** np.minimum(np.arange(1, shape["levels"] + 1), shape["levels"] - 1)
     cells = np.repeat(shares / shape["buckets"], shape["buckets"])[::-1]
     for keys in 10**7, 2**36:
         counts = [np.count_nonzero(random.multinomial(keys, cells)) for _ in range(SEEDS)]
-        misses = sum(abs(_occupancy.estimate(shape, count) - keys) > ALPHA * keys for count in counts)
+        misses = sum(abs(occupancy.estimate(shape, count) - keys) > ALPHA * keys for count in counts)
         assert_rate_at_most(misses, SEEDS, DELTA)
 
 
@@ -136,7 +138,7 @@ def test_repetitions_are_the_fewest_that_do():
     assert binom.sf(rows // 2, rows, 1 / 3) <= 1e-6 < binom.sf(rows // 2 - 1, rows - 2, 1 / 3)
 
 
-scaled = _field.scaled
+scaled = field.scaled
 
 
 @kernel
@@ -179,10 +181,10 @@ def reference_siphash(k0, k1, message, compression, finalisation):
 
 
 def test_the_pseudo_random_function_is_siphash():
-    key, codes = _prf.derive_keys(b"seed", 1)[0], RANDOM.integers(2**64, size=37, dtype=np.uint64)
+    key, codes = prf.derive_keys(b"seed", 1)[0], RANDOM.integers(2**64, size=37, dtype=np.uint64)
     first, second, narrow = np.empty((3, 37), np.uint64)
-    _prf.hash_block_wide(key, codes, first, second)
-    _prf.hash_block(key, codes, narrow)
+    prf.hash_block_wide(key, codes, first, second)
+    prf.hash_block(key, codes, narrow)
     expected = [reference_siphash(*key.tolist(), code, 1, 3) for code in codes.tolist()]
     assert list(zip(first.tolist(), second.tolist(), strict=True)) == expected
     assert (narrow == first).all()

@@ -18,10 +18,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from dpstream import PrivateQuery, SlidingWindow
-from sketches import _agm_samplers, from_bytes
-from sketches._agm import AGMMST
-from sketches._agm_edges import cost_classes
-from sketches._agm_samplers import Samplers, SamplerShape, sampler_shape
+from sketches import from_bytes
+from sketches._forest import samplers
+from sketches._forest.agm_mst import AGMMST
+from sketches._forest.edges import cost_classes
+from sketches._forest.samplers import Samplers, SamplerShape, sampler_shape
 from tests.stats import assert_rate_at_most
 
 N, MAX_COST = 64, 40
@@ -206,7 +207,7 @@ def test_memory_stops_growing(exact_start):
 
 
 def test_an_interrupted_query_never_counts_edges_twice(monkeypatch):
-    add_edges = _agm_samplers._add_edges
+    add_edges = samplers._add_edges
 
     def interrupted(*arguments):  # a signal is handled as the kernel returns
         add_edges(*arguments)
@@ -215,7 +216,7 @@ def test_an_interrupted_query_never_counts_edges_twice(monkeypatch):
     sketch = AGMMST(3, 9, seed=1, exact_start=False)
     sketch.update_many([(0, 1, 5)])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_agm_samplers, "_add_edges", interrupted)
+        patch.setattr(samplers, "_add_edges", interrupted)
         sketch.query()
     with pytest.raises(RuntimeError, match="half-way"):
         sketch.to_bytes()

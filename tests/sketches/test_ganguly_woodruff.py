@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from dpstream import PrivateQuery
 from sketches import from_bytes
-from sketches._ganguly_finder import bucket_length, file_and_halve, standing_out
-from sketches._ganguly_woodruff import GangulyWoodruffLp, taylor_power
-from sketches._prf import derive_keys, make_seed
+from sketches._core.kernels.prf import derive_keys, make_seed
+from sketches._norms.ganguly_finder import bucket_length, file_and_halve, standing_out
+from sketches._norms.ganguly_woodruff import GangulyWoodruffLp, taylor_power
 from tests.stats import assert_rate_at_most
 
 SHAPES = ["flat", "Zipf", "spike", "threshold", "cancelled"]

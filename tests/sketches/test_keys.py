@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketches import KNWL0, Sum
-from sketches._keys import fingerprint, fingerprints
+from sketches._core.input.keys import fingerprint, fingerprints
 
 EDGES = [0, -1, 2**63 - 1, 2**63, -(2**63), -(2**63) - 1, 2**64, 10**19, 10**25]
 integers = st.integers() | st.sampled_from(EDGES)

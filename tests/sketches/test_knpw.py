@@ -14,12 +14,13 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from dpstream import PrivateQuery
-from sketches import _knpw_rows, _knpw_size, _knpw_stable, from_bytes
-from sketches._contract import FLOAT_ERROR
-from sketches._knpw import KNPWLp
-from sketches._prf import derive_keys, hash_block_wide, make_seed
-from sketches._sizing import median_failure
-from sketches._summary import dump
+from sketches import from_bytes
+from sketches._core.contract import FLOAT_ERROR
+from sketches._core.kernels.prf import derive_keys, hash_block_wide, make_seed
+from sketches._core.sizing import median_failure
+from sketches._core.summary import dump
+from sketches._norms import knpw_rows, knpw_sizing, knpw_stable
+from sketches._norms.knpw import KNPWLp
 from tests.stats import assert_rate_at_most
 
 PS = [0.25, 0.5, 1, 1.5, 1.9]
@@ -44,7 +45,7 @@ def statistic(p, weights):
 
 def variates(p, codes):
     values, powers = np.empty(len(codes)), np.empty(len(codes), np.int64)
-    _knpw_stable.draw(float(p), KEYS, codes, values, powers)
+    knpw_stable.draw(float(p), KEYS, codes, values, powers)
     return values, powers
 
 
@@ -70,9 +71,9 @@ def test_variates_are_accurate_far_into_the_tails(p):
     angles, waits = 2 ** -np.maximum(exponents, 1) * random.choice([-1, 1], (2, 150))
     values, powers = np.empty(150), np.zeros(150, np.int64)
     if p == 1:
-        _knpw_stable._cauchy(angles, values)
+        knpw_stable._cauchy(angles, values)
     else:
-        _knpw_stable._general(p, angles, waits, values, powers)
+        knpw_stable._general(p, angles, waits, values, powers)
     with localcontext(prec=80):
         for value, power, angle, wait in zip(values, powers.tolist(), angles, waits, strict=True):
             ratio = Decimal(value) * Decimal(2) ** power / textbook_variate(p, angle, wait)
@@ -84,7 +85,7 @@ def test_uniforms_near_an_end_draw_more_bits():
     words, more, out = np.array([0, 2, 5 << 2, 1 << 63], np.uint64), np.empty((2, 4), np.uint64), np.empty(4)
     hash_block_wide(KEYS[1], codes, *more)
     for lane in 0, 1:
-        _knpw_stable._uniforms(KEYS[1], codes, words, lane, out)
+        knpw_stable._uniforms(KEYS[1], codes, words, lane, out)
         rest = more[lane] / 2.0**64
         expected = np.array([rest[0], -rest[1], 5 + rest[2], 2.0**61]) / 2.0**63
         np.testing.assert_allclose(out, expected, rtol=1e-15)
@@ -130,14 +131,14 @@ def test_counters_equal_big_integer_arithmetic(p, events):
     codes, fraction = np.array([code for code, _ in events], np.uint64), sketch._shape["fraction"]
     for keys, counter in zip(sketch._keys[0, 1:], sketch._allocated()["projections"][0, 0], strict=True):
         values, powers = np.empty(len(codes)), np.empty(len(codes), np.int64)
-        _knpw_stable.draw(float(p), keys, codes, values, powers)
+        knpw_stable.draw(float(p), keys, codes, values, powers)
         total = 0
         for value, power, (_, weight) in zip(values.tolist(), powers.tolist(), events, strict=True):
             top, bottom = abs(value).as_integer_ratio()
             size = (top << max(power + fraction, 0)) // (bottom << max(-power - fraction, 0))
             total += weight * (size if value > 0 else -size)
         assert int.from_bytes(counter.astype("<u8").tobytes(), "little", signed=True) == total
-        assert _knpw_rows._log_size(counter) == pytest.approx(math.log(abs(total)) if total else -math.inf)
+        assert knpw_rows._log_size(counter) == pytest.approx(math.log(abs(total)) if total else -math.inf)
 
 
 @pytest.mark.parametrize("p", ALL_PS)
@@ -165,7 +166,7 @@ def test_heavy_keys_are_recovered_from_the_table():
     sketch = table(1, alpha=0.05)
     sketch.update_many(range(50_000))
     sketch.update_many(heavy, 1000 * 3 ** np.arange(20) * np.tile([1, 1, -1, -1], 5))
-    _, codes = _knpw_rows.recover(sketch._keys[0], sketch._table["sums"][0])
+    _, codes = knpw_rows.recover(sketch._keys[0], sketch._table["sums"][0])
     assert set(heavy.tolist()) <= set(codes.view(np.int64).tolist())
 
 
@@ -192,8 +193,8 @@ def product_moment(p, s):
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
 @pytest.mark.parametrize("p", [0.75, 1, 1.5, 1.9, 1.999])
 def test_the_cross_term_obeys_its_bound(p):
-    v, k = _knpw_size.group_variance(p)
-    loss, start = (k / (2 * (v + 1)) - 1) / 3, _knpw_size.stable_moment(p, 2 * p / 3)
+    v, k = knpw_sizing.group_variance(p)
+    loss, start = (k / (2 * (v + 1)) - 1) / 3, knpw_sizing.stable_moment(p, 2 * p / 3)
     for s in 0.003, 0.1, 3:
         ratio = 1 + product_moment(p, s) / start
         assert ratio >= 1 - loss * s
@@ -202,15 +203,15 @@ def test_the_cross_term_obeys_its_bound(p):
 
 
 def test_the_variance_factor_matches_known_cases():
-    assert _knpw_size.group_variance(1)[0] == pytest.approx(19 / 8)  # E|Z|^r = 1 / cos(r pi / 2)
+    assert knpw_sizing.group_variance(1)[0] == pytest.approx(19 / 8)  # E|Z|^r = 1 / cos(r pi / 2)
     limit = (math.gamma(1 / 3) / math.gamma(2 / 3) ** 2) ** 3 - 1  # |Z|^p tends to 1 / exponential
-    assert _knpw_size.group_variance(0.01)[0] == pytest.approx(limit, rel=1e-3)
+    assert knpw_sizing.group_variance(0.01)[0] == pytest.approx(limit, rel=1e-3)
 
 
 @pytest.mark.parametrize("p", ALL_PS)
 def test_the_bucket_constant_covers_every_pattern_of_signs(p):
     """One key and up to six others, whose fingerprints split them from it in every possible way."""
-    v, k = _knpw_size.group_variance(p)
+    v, k = knpw_sizing.group_variance(p)
     keys = table(p)._keys[0]
     for others, s in itertools.product([1, 2, 3, 6], [0.02, 0.1, 0.25, 0.5, 0.99, 1, 2]):
         weights = np.array([2**50] + [math.ceil(2**50 * min(s / others, 1) ** (1 / p))] * others)
@@ -220,18 +221,18 @@ def test_the_bucket_constant_covers_every_pattern_of_signs(p):
         total, variances = masses.sum(), []
         for signs in itertools.product([1, -1], repeat=others + 1):
             sums = np.append(weights * signs @ bits, weights @ signs)
-            found = _knpw_rows.recover(keys, sums[None])[1].tolist()
+            found = knpw_rows.recover(keys, sums[None])[1].tolist()
             w = float(abs(sums[-1])) ** p
             rest = sum(mass for code, mass in zip(codes, masses, strict=True) if code not in found)
             variances.append(min(v * (total - w) ** 2 + k * w * rest, v * (total**2 + w**2)))
-        assert np.mean(variances) <= _knpw_size.bucket_constant(p) * (masses @ (total - masses))
+        assert np.mean(variances) <= knpw_sizing.bucket_constant(p) * (masses @ (total - masses))
 
 
 @pytest.mark.parametrize("p", ALL_PS)
 def test_counters_hold_the_fullest_stream(p):
     """Far out, P(|Z| > t) is (2 / pi) Gamma(p) sin(p pi / 2) / t^p."""
     shape = table(p)._shape
-    above = _knpw_size.counter_bits(p)[0]
+    above = knpw_sizing.counter_bits(p)[0]
     assert above + shape["fraction"] <= 64 * shape["limbs"]
     tail = 2 / math.pi * math.gamma(p) * math.sin(p * math.pi / 2)
     assert 3 * shape["groups"] * tail * 2 ** (62 * max(p, 1) - (above - 1) * p) <= 2**-12
@@ -243,9 +244,9 @@ def test_cutting_the_variates_costs_less_than_the_rounding_bound(p):
     values, powers = variates(p, np.arange(100_000, dtype=np.uint64))
     exact, digits = np.abs(values) ** (p / 3) * 2 ** (powers * p / 3), np.empty_like(powers)
     fraction = table(p)._shape["fraction"]
-    _knpw_stable.quantise(fraction, values, powers, digits)
+    knpw_stable.quantise(fraction, values, powers, digits)
     stored = np.abs(digits) ** (p / 3) * 2 ** ((powers - fraction) * p / 3)
-    assert np.abs(stored - exact).mean() <= _knpw_size.rounding_error(p) / 6 * exact.mean()
+    assert np.abs(stored - exact).mean() <= knpw_sizing.rounding_error(p) / 6 * exact.mean()
 
 
 @pytest.mark.parametrize("p", [0.25, 1, 1.9])
@@ -258,7 +259,7 @@ def test_rows_have_no_bias_even_where_recovery_goes_wrong(p):
         sketch._configure(0.3, 0.1, make_seed(seed), False, sketch._shape)
         sketch.update_many(range(640), weights)
         means.extend(np.reshape(sketch._row_estimates(sketch._table), (-1, rows)).mean(axis=1))
-    deviation = math.sqrt(_knpw_size.bucket_constant(p) / (width * _knpw_size.GROUPS * rows))
+    deviation = math.sqrt(knpw_sizing.bucket_constant(p) / (width * knpw_sizing.GROUPS * rows))
     assert np.median(means) / (weights**p).sum() == pytest.approx(1, abs=3 * deviation)
 
 
@@ -267,11 +268,11 @@ def test_rows_have_no_bias_even_where_recovery_goes_wrong(p):
     ("rho", "eta"), [(0.9, 0.9), (0.1, 0.05), (0.05, 0.01), (0.0136, 5e-7), (0.05, 1e-100)]
 )
 def test_sizes_cover_variance_rounding_and_accidents(p, rho, eta):
-    shape = _knpw_size.size(p, rho, eta)
+    shape = knpw_sizing.size(p, rho, eta)
     tolerance = 1 - (1 - rho) ** max(p, 1)
-    variance = _knpw_size.bucket_constant(p) / (shape["width"] * shape["groups"])
+    variance = knpw_sizing.bucket_constant(p) / (shape["width"] * shape["groups"])
     margins = tolerance * np.geomspace(1e-6, 0.9, 100_000)  # any one will do, for Chebyshev and Markov
-    failures = variance / (tolerance - margins) ** 2 + _knpw_size.rounding_error(p) / margins
+    failures = variance / (tolerance - margins) ** 2 + knpw_sizing.rounding_error(p) / margins
     assert median_failure(shape["rows"], failures.min() + 2.0**-11) <= eta
 
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketches import from_bytes
-from sketches._lis import LIS
+from sketches._exact.lis import LIS
 from tests.window.exact import lis
 
 VALUES = st.one_of(

@@ -10,7 +10,7 @@ import pytest
 
 from dpstream import PrivateQuery, SlidingWindow, SmoothHistogram
 from sketches import AMS, LIS, Sum
-from sketches._signals import uninterrupted
+from sketches._core.signals import uninterrupted
 from tests.sketches.discovery import CASES
 
 MAKERS = {case.name: case.make for case in CASES} | {

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from dpstream import PrivateQuery
 from dpstream.window import SlidingWindow, SmoothHistogram
 from sketches import AMS, KNWL0, DistinctCount, Sum, from_bytes
-from sketches._lis import LIS
-from sketches._summary import dump, load
+from sketches._core.summary import dump, load
+from sketches._exact.lis import LIS
 from tests.stats import assert_rate_at_most
 from tests.window import exact
 

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dpstream import Budget, BudgetExceeded, Ledger, PrivateQuery
+from dpstream.query._plot import plot
 from dpstream.window import PrivateSeries, SlidingWindow
-from dpstream.window._plot import plot
-from dpstream.window._scheduled import ScheduledWindows
+from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches import AMS, KNWL0, DistinctCount, Sum, from_bytes
-from sketches._lis import LIS
+from sketches._exact.lis import LIS
 from tests.window import exact
 
 KINDS = {

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from dpstream import PrivateQuery, SlidingWindow, SmoothHistogram
-from dpstream.window._scheduled import ScheduledWindows
+from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches import AGMMST, AMS, KNWL0, LIS, DistinctCount, KNPWLp, Sum, from_bytes
-from sketches._summary import dump
+from sketches._core.summary import dump
 from tests.window import exact
 
 EDGES = np.random.default_rng(0).integers(1, 10**6, size=(60_000, 3))

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dpstream.window._schedule import Schedule
-from dpstream.window._times import as_datetime, duration, instant, instants, iso, spell
+from dpstream._time.schedule import Schedule
+from dpstream._time.units import as_datetime, duration, instant, instants, iso, spell
 
 MICROS = 1_417_426_200_250_000  # 2014-12-01T09:30:00.25Z
 

@@ -1,0 +1,1 @@
+"""Times, durations and schedules of windows, for the library, the readers and Spark alike."""

@@ -1,0 +1,82 @@
+"""A picture of a series. It is drawn from releases alone, so it is as private as they are."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from dpstream._time.units import duration, spell
+
+from ._private_series import WindowRelease
+
+_COLOUR = "#1f5fa8"
+_MOST_MARKERS = 60
+# Users' own settings could send a title through TeX.
+_PLAIN_TEXT: Any = {"text.usetex": False, "text.parse_math": False, "axes.formatter.use_mathtext": False}
+
+
+def check_plot(path: str | os.PathLike[str]) -> str:
+    """The file's format. Call it before spending a budget, to learn whether `plot` could write there."""
+    try:
+        from matplotlib.backend_bases import FigureCanvasBase
+    except ImportError:
+        raise ImportError("plots need matplotlib. Install it: pip install matplotlib") from None
+    path = Path(path)
+    kind = path.suffix[1:].lower() or "png"
+    if kind == "pgf" or kind not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"cannot draw a {path.suffix} file. End the name in .png, .svg or .pdf.")
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"cannot write a plot to {path}. Name a file in a folder that exists.")
+    return kind
+
+
+def plot(series: Iterable[WindowRelease], path: str | os.PathLike[str], title: str = "") -> None:
+    """Draw each window's value at its end, within the band of its interval."""
+    kind, windows = check_plot(path), sorted(series, key=lambda window: window.end)
+    if not windows:
+        raise ValueError("there are no windows to plot.")
+    import matplotlib
+
+    with matplotlib.rc_context(_PLAIN_TEXT), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        _figure(windows, title).savefig(path, format=kind, dpi=120)
+
+
+def _figure(windows: list[WindowRelease], title: str) -> Any:
+    from matplotlib import dates
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes: Any = figure.subplots()
+    days: Any = dates.date2num
+    ends, first, span = (
+        days([window.end for window in windows]),
+        windows[0],
+        windows[0].end - windows[0].start,
+    )
+    values, lower, upper = (
+        [getattr(w.release, name) for w in windows] for name in ("value", "lower", "upper")
+    )
+    interval = f"{first.release.confidence * 100:.10g}% interval"
+    axes.plot(ends, values, color=_COLOUR, marker="." * (len(ends) <= _MOST_MARKERS), label="private value")
+    if len(windows) > 1:
+        axes.fill_between(ends, lower, upper, color=_COLOUR, alpha=0.2, linewidth=0, label=interval)
+        axes.set_xlim(ends[0], ends[-1])
+    else:
+        axes.vlines(ends, lower, upper, color=_COLOUR, alpha=0.2, linewidth=12, label=interval)
+        axes.set_xlim(days(first.start), min(2 * ends[0] - days(first.start), days(datetime(9999, 12, 31))))
+
+    ticks: Any = dates
+    locator = ticks.AutoDateLocator(tz=UTC)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ticks.ConciseDateFormatter(locator, tz=UTC))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axes.set_xlabel(f"End of each {spell(duration('span', span))} window (UTC)")
+    axes.set_ylim(bottom=0)
+    axes.set_title("".join(c if c.isprintable() else " " for c in title), loc="left")
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower right", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,85 @@
+"""Private releases of a sketch or a window."""
+
+import warnings
+from typing import Any
+
+from dpstream.privacy._budget import Budget
+from dpstream.privacy._release import Release
+from dpstream.privacy._terms import Terms
+from sketches._core.custom import as_summary
+
+from ._private import Private
+
+
+class PrivateQuery(Private):
+    """Feeds its own copy of an empty sketch or window, and releases the answer with noise.
+
+    All its `releases` together are (`epsilon`, `delta`)-private for one event added, removed or
+    replaced. With probability `confidence`, each is within `alpha * f + plan.additive` of the exact f.
+    The template's own accuracy and seed are not used. docs/privacy.md compares the mechanisms.
+
+    `max_weight` bounds an event's absolute weight where the sensitivity depends on it. `max_value` is a
+    public bound at which answers are cut. `allow_measured` accepts a sketch whose sizing is not all proved.
+
+    >>> from sketches import KNWL0
+    >>> users = PrivateQuery(KNWL0(), epsilon=1.0, confidence=1 - 1e-7)
+    >>> users.update_many(range(5000))
+    >>> users.update(17, -1)
+    >>> release = users.query()
+    >>> release.lower <= 4999 <= release.upper
+    True
+    """
+
+    _kind = "PrivateQuery"
+
+    def __init__(
+        self,
+        template: Any,
+        epsilon: float,
+        delta: float = 1e-6,
+        alpha: float = 0.1,
+        confidence: float = 0.95,
+        mechanism: str = "smooth",
+        releases: int = 1,
+        max_weight: int = 1,
+        max_value: float | None = None,
+        *,
+        budget: Budget | None = None,
+        allow_measured: bool = False,
+    ) -> None:
+        terms = Terms.checked(
+            epsilon, delta, alpha, confidence, mechanism, releases, max_weight, max_value, allow_measured
+        )
+        self._start(as_summary(template), terms, budget)
+
+    def update(self, item: Any, weight: int = 1, **time: Any) -> None:
+        """Add one event. A window by time also takes `time=`."""
+        self._summary.update(item, weight, **time)
+
+    def update_many(self, items: Any, weights: Any = None, **times: Any) -> None:
+        """Add a batch, all or nothing. A window by time also takes `times=`."""
+        self._summary.update_many(items, weights, **times)
+
+    def query(self, *, at: Any = None) -> Release:
+        """Spend one release, whether or not events have arrived. A window by time needs `at=`.
+
+        Raises `BudgetExceeded` once `releases` have been made, or if the shared budget is too low.
+        """
+        with self._recording():
+            moment, read = self._summary._reader(at)
+            label = f"{len(self._publisher.charges) + 1} {moment}".strip()
+            estimates = {label: lambda: self._measure(read())}
+            (release,) = self._publisher.publish(estimates, label, 1, self._terms.releases)
+        if self._publisher.replayed:
+            warnings.warn("this release was recorded earlier, so later events are not in it.", stacklevel=2)
+        return release
+
+    def _named_release(self, name: str) -> Release:
+        """The release of this name. Each new name costs as much again, beyond `releases` if need be."""
+        return self._publish({name: lambda: self._measure(self._summary)}, name, 1, None)[0]
+
+    @property
+    def last(self) -> Release | None:
+        """The latest release again, at no cost; None before the first."""
+        with self._lock:
+            return next(reversed(self._publisher.released.values()), None)

@@ -1,0 +1,126 @@
+"""Private releases of every window on a public schedule.
+
+Claim. The whole series is (epsilon, delta)-private, where each release gets 1/k of both and k is the most
+windows that hold one instant.
+Proof. Neighbouring streams differ in one event, and a replacement keeps its time. Fix the seed. A window's
+estimate, its exact phase included, is a function of its own events, so all but k windows have equal
+estimates, and their releases have equal distributions. Each of the k costs epsilon / k unless the seed
+breaks its contract on either stream, and a union bound over them adds up those chances to delta.
+"""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from dpstream._time.units import as_datetime, instant, iso
+from dpstream.privacy import _calibrate
+from dpstream.privacy._budget import Budget
+from dpstream.privacy._release import Release
+from dpstream.privacy._terms import Terms
+from dpstream.query._private import Private
+from dpstream.window._scheduled_windows import ScheduledWindows
+
+
+@dataclass(frozen=True, slots=True)
+class WindowRelease:
+    """The release for the events in [`start`, `end`), which are aware datetimes in UTC."""
+
+    start: datetime
+    end: datetime
+    release: Release
+
+    def to_json(self) -> str:
+        """One JSON object: `start` and `end` in ISO 8601, and the release's fields."""
+        return json.dumps({"start": iso(self.start), "end": iso(self.end), **asdict(self.release)})
+
+    def __str__(self) -> str:
+        return f"{iso(self.start)} to {iso(self.end)}: {self.release}"
+
+
+class PrivateSeries(Private):
+    """Releases a statistic for each window [start + k step, start + k step + span) that ends by `end`.
+
+    `epsilon` and `delta` pay for the whole series, and are split only among the windows that can hold one
+    event. The schedule must be public, and has at most 100,000 windows. Events may come in any order; those
+    outside it are dropped. The other arguments are `PrivateQuery`'s.
+
+    >>> from sketches import DistinctCount
+    >>> weekly = PrivateSeries(
+    ...     DistinctCount(), span="7d", step="1d", start="2024-01-01", end="2024-02-01", epsilon=1.0
+    ... )
+    >>> weekly.update("alice", time="2024-01-05T09:30")
+    >>> len(weekly.query()), weekly.plan.releases
+    (25, 7)
+    """
+
+    _kind = "PrivateSeries"
+    _summary: ScheduledWindows
+
+    def __init__(
+        self,
+        sketch: Any,
+        *,
+        span: Any,
+        step: Any = None,
+        start: Any,
+        end: Any,
+        epsilon: float,
+        delta: float = 1e-6,
+        alpha: float = 0.1,
+        confidence: float = 0.95,
+        mechanism: str = "smooth",
+        max_weight: int = 1,
+        max_value: float | None = None,
+        budget: Budget | None = None,
+        allow_measured: bool = False,
+    ) -> None:
+        if start is None or end is None:
+            raise TypeError(
+                "a private series needs a public start and end: the data's own would reveal events."
+            )
+        windows = ScheduledWindows(sketch, span=span, step=step, start=start, end=end)
+        shares = windows.schedule.overlap
+        terms = Terms.checked(
+            epsilon, delta, alpha, confidence, mechanism, shares, max_weight, max_value, allow_measured
+        )
+        several = len(windows.schedule.windows) > 1
+        if several and not terms.delta and terms.max_value is None:
+            # So that the refusal is that of several releases, and does not ask for a max_value in vain.
+            probe = replace(terms, releases=max(shares, 2))
+            _calibrate.mechanism_of(probe, _calibrate.tune(probe, windows))
+        self._start(windows, terms, budget)
+        if several and self._publisher.one_release_a_seed:
+            raise ValueError(
+                "delta=0 with these terms is proved for one release only, and the windows share a seed. "
+                'Use mechanism "direct", alpha=0 with mechanism "smooth", or delta > 0.'
+            )
+
+    def update(self, item: Any, weight: int = 1, *, time: Any) -> None:
+        """Add one event."""
+        self._summary.update(item, weight, time=time)
+
+    def update_many(self, items: Any, weights: Any = None, *, times: Any) -> None:
+        """Add a batch, all or nothing."""
+        self._summary.update_many(items, weights, times=times)
+
+    def query(self, until: Any = None) -> list[WindowRelease]:
+        """Every window that ends by `until`, or all of them, in order and with the empty ones.
+
+        The first release spends the whole budget. A window is released once: asking again returns the same
+        release, whatever has arrived since. `until` must not depend on the events.
+        """
+        schedule = self._summary.schedule
+        windows = schedule.windows
+        if until is not None:
+            windows = range(windows.start, min(schedule.ending_by(instant("until", until)) + 1, windows.stop))
+        estimates = {schedule.label(k): partial(self._measure_window, k) for k in windows}
+        with self._lock:
+            releases = self._publish(estimates, "series", self._terms.releases, 1)
+            self._summary._expire(windows.stop)
+        bounds = (map(as_datetime, schedule.bounds(k)) for k in windows)
+        return [WindowRelease(a, b, release) for (a, b), release in zip(bounds, releases, strict=True)]
+
+    def _measure_window(self, window: int) -> object:
+        return self._measure(self._summary._window(window))

@@ -1,0 +1,1 @@
+"""The back ends of a window of the last N events."""

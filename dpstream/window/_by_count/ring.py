@@ -1,0 +1,73 @@
+"""Windows by count for any sketch: keep the window's events, and run a sketch over them at each query."""
+
+import math
+
+from dpstream.window._store import CountStore, fresh, instance_ceiling, retuned, starts_exact
+from sketches import AGMMST
+from sketches._core.contract import DEFAULT_ETA
+from sketches._core.custom import Custom
+from sketches._core.input.events import Events
+from sketches._core.sketch import Sketch
+from sketches._core.summary import Number, State
+
+from .backlog import Backlog
+
+# Allowances for an exact answer: slots that have just grown take 43 bytes a key, and reading them takes
+# several arrays at once. So does sorting edges and numbering their ends.
+_KEY_NBYTES, _EDGE_NBYTES = 128, 192
+_FOLDING = 3  # tables' worth of memory while exact counts grow, are listed and are folded into one
+_AFFORDABLE_NBYTES = 2**28  # up to which an exact answer is worth more than any saving
+
+
+class Ring(CountStore):
+    """It has the contract and any per-seed bound of its sketch, and takes deletions if that does."""
+
+    name = "ring"
+
+    def __init__(self, sketch: Sketch, length: int) -> None:
+        super().__init__(sketch, length)
+        self._events = Backlog(sketch)
+
+    @classmethod
+    def over(cls, sketch: Sketch, length: int, template: Sketch | None = None) -> "Ring":
+        """It counts exactly, unless `exact_start` is off or the table saves much memory at each query.
+
+        `template` is what `sketch` was tuned from, if that took away its exact start.
+        """
+        template = template or sketch
+        table_pays = length * _KEY_NBYTES > max(_FOLDING * sketch.max_nbytes, _AFFORDABLE_NBYTES)
+        exact = starts_exact(template) and not table_pays
+        return cls(retuned(template, 0.0, DEFAULT_ETA) if exact else fresh(sketch), length)
+
+    def describe(self) -> str:
+        return f"a ring of the last {self.length:,} events, read at each query into {self.sketch._describe()}"
+
+    def add(self, events: Events) -> None:
+        self._events.append_keeping(events, self.length)
+        self.mass = self._events.mass
+
+    def estimate(self) -> Number:
+        return self._events.feed(fresh(self.sketch))._estimate()
+
+    def statistic(self) -> Number:
+        return self._events.feed(fresh(self.sketch))._statistic()
+
+    def nbytes(self) -> int:
+        return self._events.nbytes()
+
+    def max_nbytes(self) -> float:
+        return self._events.max_nbytes(self.length)
+
+    def working_nbytes(self) -> float:
+        """The sketch that a query reads the events into."""
+        ceiling = instance_ceiling(self.sketch) * (_FOLDING if starts_exact(self.sketch) else 1)
+        if ceiling == math.inf and not isinstance(self.sketch, Custom):
+            ceiling = self.length * (_EDGE_NBYTES if isinstance(self.sketch, AGMMST) else _KEY_NBYTES)
+        return ceiling + self._events.spare_nbytes(self.length)
+
+    def save(self) -> State:
+        return self._events.save()
+
+    def load(self, state: State) -> None:
+        self._events.load(state, self.length)
+        self.mass = self._events.mass

@@ -1,0 +1,1 @@
+"""The back ends of a window over a span of time."""

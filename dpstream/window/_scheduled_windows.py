@@ -1,0 +1,85 @@
+"""Every window of a schedule, with no noise: the state of a private series, and the plain answers to one."""
+
+from datetime import datetime
+from typing import Any, Self
+
+from dpstream._time.schedule import Schedule
+from dpstream._time.units import Times, as_datetime, instant, iso, spell
+from sketches._core.input.events import Events
+from sketches._core.params import whole
+from sketches._core.summary import State
+
+from ._store import as_sketch
+from ._window import Window, time_store
+
+
+class ScheduledWindows(Window):
+    """The windows within [start, end). A `start` or `end` that is left out comes from the events.
+
+    >>> from sketches import Sum
+    >>> days = ScheduledWindows(Sum(), span="1d")
+    >>> days.update_many("a b c".split(), times=["2024-01-03T09:00", "2024-01-01T12:00", "2024-01-03"])
+    >>> [(start.day, value) for start, _, value in days.estimates()]
+    [(1, 1.0), (2, 0.0), (3, 2.0)]
+    """
+
+    _kind = "ScheduledWindows"
+    #: The earliest and latest times so far, kept only where the schedule lacks a start or an end.
+    _seen: tuple[int, ...] = ()
+
+    def __init__(
+        self, sketch: Any, *, span: Any, step: Any = None, start: Any = None, end: Any = None
+    ) -> None:
+        sketch, schedule = as_sketch(sketch), Schedule.of(span, step, start, end)
+        ends = {
+            name: iso(instant(name, at)) for name, at in (("start", start), ("end", end)) if at is not None
+        }
+        options = {"span": spell(schedule.span), "step": spell(schedule.step), **ends}
+        self._adopt(sketch, time_store(sketch, schedule), options)
+
+    @property
+    def schedule(self) -> Schedule:
+        return self._clocked().schedule
+
+    def estimates(self) -> list[tuple[datetime, datetime, float]]:
+        """Each window's start, end and estimate, which is NOT private. Nothing expires.
+
+        Without a start, the first window starts in the step of the earliest event. Without an end, the last
+        is the first that ends after the latest event.
+        """
+        with self._lock:
+            self._flush()
+            schedule = self.schedule
+            first, stop = schedule.first, schedule.stop
+            no_start, no_end = schedule.open_ends
+            if (no_start or no_end) and not self._seen:
+                return []
+            if no_start:
+                first = min(schedule.starting_by(self._seen[0]), stop - 1)
+            if no_end:
+                stop = max(schedule.ending_by(self._seen[1]) + 1, first) + 1
+            bounds = ((k, *schedule.bounds(k)) for k in schedule.cut(first, stop).windows)
+            return [(as_datetime(a), as_datetime(b), self._window(k).query()) for k, a, b in bounds]
+
+    def _add(self, events: Events, times: Times | None) -> None:
+        super()._add(events, times)
+        if times is not None and any(self.schedule.open_ends):
+            self._see(int(times.min()), int(times.max()))
+
+    def _see(self, *times: int) -> None:
+        if times:
+            self._seen = min(*times, *self._seen), max(*times, *self._seen)
+
+    def merge(self, other: Self) -> None:
+        with self._lock:
+            super().merge(other)
+            self._see(*other._seen)
+
+    def _state(self) -> State:
+        return super()._state() | {"seen": self._seen}
+
+    @classmethod
+    def _restore(cls, state: State) -> Self:
+        windows = super()._restore(state)
+        windows._see(*(whole("a time", time) for time in state["seen"]))
+        return windows

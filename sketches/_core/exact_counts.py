@@ -1,0 +1,142 @@
+"""Exact net weights by fingerprint, in an open-addressing table."""
+
+import math
+import secrets
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .input.events import Events
+from .input.murmur import avalanche
+from .kernels.jit import inline, kernel, mulhi, prefetch
+from .kernels.prf import U
+
+SLOT_BYTES = 16
+_FREE = -(2**63)  # no net weight can be this
+_FIRST_CAPACITY = 16
+_AHEAD = 16  # keys between asking for a slot's memory and using it
+
+
+def keys_within(nbytes: int) -> int:
+    """The most keys that exact counts hold in `nbytes`, with a quarter of the slots free."""
+    return nbytes // SLOT_BYTES * 3 // 4
+
+
+class ExactCounts:
+    """Net weights, in at most `max_nbytes` if that is given.
+
+    With a ceiling, a key whose weight returns to 0 keeps its slot. Whether the counts fit then depends
+    on the set of keys alone, and not on the order of events, on batching or on how the stream was split.
+    """
+
+    def __init__(self, max_nbytes: int | None) -> None:
+        self._max_slots = None if max_nbytes is None else max_nbytes // SLOT_BYTES
+        self._slots = np.empty((0, 2), np.int64)
+        self._used = np.zeros(1, np.int64)  # kept by the kernel, so that no interrupt can leave it stale
+        self._salt = U(secrets.randbits(64))  # so that no stream can be built to collide
+
+    @property
+    def nbytes(self) -> int:
+        return self._slots.nbytes
+
+    def add(self, codes: NDArray[np.uint64], weights: NDArray[np.int64]) -> int:
+        """Add events in order until one needs a slot beyond the ceiling. Returns how many went in."""
+        done = 0
+        while done < len(codes):
+            if len(self._slots):
+                most = keys_within(self.nbytes)
+                done += _insert(self._slots, self._used, most, self._salt, codes[done:], weights[done:])
+            if done < len(codes) and not self._grow():
+                break
+        return done
+
+    def cannot_hold(self, events: Events) -> bool:
+        """True only if these events alone have too many keys, which a bitmap shows far sooner than `add`."""
+        most = math.inf if self._max_slots is None else keys_within(self._max_slots * SLOT_BYTES)
+        if len(events.codes) <= most:
+            return False
+        bitmap, seen = np.zeros(int(most) // 16 + 1, np.uint64), 0
+        for codes, _ in events.take(slice(4 * int(most))).blocks():
+            seen += _mark(bitmap, self._salt, codes)
+            if seen > most:
+                return True
+        return False
+
+    def items(self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+        """The fingerprints that hold a slot and their net weights, in no fixed order."""
+        used = int(self._used[0])
+        codes, counts = np.empty(used + 1, np.uint64), np.empty(used + 1, np.int64)
+        held = _gather(self._slots, self._max_slots is not None, codes, counts) if used else 0
+        return codes[:held], counts[:held]
+
+    def _grow(self) -> bool:
+        if len(self._slots) == self._max_slots:
+            return False
+        codes, counts = self.items()
+        if self._max_slots is None:
+            capacity = max(len(codes) * 8 // 3, _FIRST_CAPACITY)
+        else:  # the next of the ceiling's halves, so that the last step is a whole doubling too
+            capacity = self._max_slots
+            while capacity // 2 > max(len(self._slots), _FIRST_CAPACITY):
+                capacity //= 2
+        slots, used = np.full((capacity, 2), _FREE, np.int64), np.zeros(1, np.int64)
+        _insert(slots, used, len(codes), self._salt, codes, counts)
+        self._slots, self._used = slots, used
+        return True
+
+
+@inline
+def _home(code: Any, salt: Any, capacity: Any) -> Any:
+    return mulhi(avalanche(code ^ salt), capacity)
+
+
+@kernel
+def _insert(
+    slots: NDArray[np.int64],
+    used: NDArray[np.int64],
+    most: int,
+    salt: Any,
+    codes: NDArray[np.uint64],
+    weights: NDArray[np.int64],
+) -> int:
+    """Returns the number of events taken before `used[0]` would pass `most`."""
+    capacity = U(slots.shape[0])
+    for i in range(codes.size):
+        if i + _AHEAD < codes.size:
+            prefetch(slots, U(2) * _home(codes[i + _AHEAD], salt, capacity))
+        code = np.int64(codes[i])
+        at = _home(codes[i], salt, capacity)
+        while slots[at, 1] != _FREE and slots[at, 0] != code:
+            at = at + U(1) if at + U(1) < capacity else U(0)
+        if slots[at, 1] != _FREE:
+            slots[at, 1] += weights[i]
+        elif used[0] == most:
+            return i
+        else:
+            slots[at, 0], slots[at, 1] = code, weights[i]
+            used[0] += 1
+    return codes.size
+
+
+@kernel
+def _mark(bitmap: NDArray[np.uint64], salt: Any, codes: NDArray[np.uint64]) -> int:
+    """Sets one bit for each code. Returns how many were clear, which is at most the number of new keys."""
+    new = 0
+    for i in range(codes.size):
+        at = _home(codes[i], salt, U(64 * bitmap.size))
+        word = bitmap[at >> U(6)]
+        bitmap[at >> U(6)] = word | U(1) << (at & U(63))
+        new += bitmap[at >> U(6)] != word
+    return new
+
+
+@kernel
+def _gather(
+    slots: NDArray[np.int64], keep_zeros: bool, codes: NDArray[np.uint64], counts: NDArray[np.int64]
+) -> int:
+    held = 0
+    for at in range(slots.shape[0]):
+        codes[U(held)], counts[U(held)] = slots[at, 0], slots[at, 1]
+        held += (slots[at, 1] != _FREE) & (keep_zeros | (slots[at, 1] != 0))
+    return held

@@ -1,0 +1,1 @@
+"""From users' items and weights to checked arrays of events."""

@@ -1,0 +1,1 @@
+"""Compiling, hashing and field arithmetic for the inner loops."""

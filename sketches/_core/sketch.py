@@ -1,0 +1,243 @@
+"""The base of every sketch: buffered updates, batches, the overflow guard and the checks on a merge."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .input.events import MAX_MASS, Events
+from .params import whole
+from .signals import uninterrupted
+from .summary import Number, State, Summary
+
+_ONE, _MINUS_ONE = 1, -1
+_COUNTDOWN = 64  # events between looks at the buffer's length, which cost more than counting down
+_BUFFER_ENTRY = 64  # bytes allowed for a buffered key: a pointer and a small object
+
+
+class Sketch(Summary):
+    """A summary of a whole stream. A subclass gives `_clear`, `_apply`, `_answer`, `_save` and `_load`."""
+
+    #: Types of item that are always valid, so that `update` may buffer them unchecked and out of order.
+    #: Empty for a sketch whose items are not keys, or whose answer depends on their order.
+    _unchecked: ClassVar[frozenset[type]] = frozenset({int, str})
+    #: The dtype of `_encode`'s result.
+    _code_type: ClassVar[Any] = np.uint64
+    _mergeable = True
+    _buffer_length = 4096
+
+    def __init__(self) -> None:
+        self._reset()
+
+    def _reset(self) -> None:
+        self._lock = threading.RLock()
+        self._plain = self._unchecked
+        self._inserted: list[Any] = []
+        self._deleted: list[Any] = []
+        self._weighted: list[tuple[Any, int]] = []
+        self._mass = 0
+        self._half_changed = False
+        self._clear()
+
+    def update(self, item: Any, weight: int = 1) -> None:
+        """Add one event. A negative weight deletes."""
+        if weight is _ONE and type(item) in self._plain:
+            self._inserted.append(item)
+            if len(self._inserted) >= self._buffer_length:
+                self._flush()
+            return
+        if weight is _MINUS_ONE and type(item) in self._plain and self._rule.low < 0:
+            self._deleted.append(item)
+        else:
+            event = self._encode_one(item), self._rule.one(weight)
+            with self._lock:
+                self._mass = self._mass_with(abs(event[1]))
+                self._weighted.append(event)
+        if len(self._deleted) + len(self._weighted) >= self._buffer_length:
+            self._flush()
+
+    def _updater(self) -> Callable[..., None]:
+        if self._unchecked != Sketch._unchecked or type(self).update is not Sketch.update:
+            return self.update
+        inserted, countdown = self._inserted, _COUNTDOWN
+
+        def update(item: Any, weight: int = 1) -> None:
+            """Add one event. A negative weight deletes."""
+            nonlocal countdown
+            if weight is _ONE and (type(item) is int or type(item) is str):
+                inserted.append(item)
+                if countdown > 0:
+                    countdown -= 1
+                    return
+                countdown = _COUNTDOWN
+                if len(inserted) >= self._buffer_length:
+                    self._flush()
+            else:
+                self.update(item, weight)
+
+        return update
+
+    def update_many(self, items: Any, weights: Any = None) -> None:
+        """Add a batch from lists, numpy, pandas or Arrow. If any event is refused, none is added."""
+        self._absorb(self._prepare(items, weights))
+
+    def merge(self, other: Self) -> None:
+        """Add all of `other`'s events to this sketch. Both must have the same seed and shape."""
+        if not self._mergeable:
+            raise self._unmergeable()
+        if type(other) is not type(self):
+            raise TypeError(f"cannot merge {type(other).__name__} into {type(self).__name__}.")
+        mine, theirs = self._identity(), other._identity()
+        for name in mine:
+            if mine[name] != theirs.get(name):
+                values = "" if name == "seed" else f" ({mine[name]} and {theirs.get(name)})"
+                raise ValueError(
+                    f"cannot merge sketches that differ in {name}{values}. "
+                    "Make one with the other's empty_like(), or give both the same arguments and seed."
+                )
+        first, second = sorted((self, other), key=id)
+        with first._lock, second._lock:
+            self._flush()
+            other._flush()
+            mass = self._mass_with(other._mass)
+            with self._changing():
+                self._merge(other)
+            self._mass = mass
+
+    def empty_like(self) -> Self:
+        """An empty copy with the same parameters and seed, which can therefore be merged with this one."""
+        twin = object.__new__(type(self))
+        for name, value in vars(self).items():  # vars(twin).update would slow every later method call
+            setattr(twin, name, value)
+        twin._reset()
+        return twin
+
+    def tuned(self, rho: float, eta: float) -> Self:
+        """An empty copy: an exact sketch meets any contract."""
+        return self.empty_like()
+
+    def smoothness(self, rho: float) -> float | None:
+        """The `xi` for which the statistic is (rho, xi)-smooth on insertions, or None if it is not smooth.
+
+        Once a suffix of a stream has `1 - xi` of the whole's value, it keeps `1 - rho` of it for good.
+        """
+        return None
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the state takes now."""
+        with self._lock:
+            self._flush()
+            return self._state_nbytes()
+
+    def _buffer_nbytes(self) -> int:
+        return 2 * self._buffer_length * _BUFFER_ENTRY
+
+    def _absorb(self, events: Events) -> None:
+        """Add events that `_prepare` has checked, on this sketch or on one like it."""
+        atomic = self._takes_whole(events)
+        with self._lock, uninterrupted() if atomic else nullcontext():  # a handler's error is not a refusal
+            self._flush()
+            self._mass = self._mass_with(events.mass())
+            with self._changing(atomic):
+                self._apply_all(events)
+
+    def _takes_whole(self, events: Events) -> bool:
+        """Whether an error in `_apply_all` is known to leave the state as it was."""
+        return False
+
+    def _apply_all(self, events: Events) -> None:
+        for codes, weights in events.blocks():
+            self._apply(codes, weights)
+
+    def _mass_with(self, more: int) -> int:
+        if more and self._mass + more > MAX_MASS:
+            raise OverflowError(
+                "the absolute weights would add up to more than 2**62, where counters could overflow. "
+                "Use a larger unit."
+            )
+        return self._mass + more
+
+    def _flush(self) -> None:
+        with self._lock:
+            self._refuse_half_changed()
+            if self._inserted or self._deleted or self._weighted:
+                with uninterrupted(), self._changing():
+                    self._drain()
+
+    def _drain(self) -> None:
+        for buffer, weight in (self._inserted, 1), (self._deleted, -1):
+            if buffer:
+                items = buffer[:]
+                codes = self._encode(items)
+                del buffer[: len(items)]  # other threads may have appended since
+                self._mass += len(codes)
+                self._apply_all(Events(codes, None if weight == 1 else np.full(len(codes), weight)))
+        if self._weighted:
+            pairs, self._weighted = self._weighted, []
+            codes = np.fromiter((code for code, _ in pairs), self._code_type, len(pairs))
+            self._apply_all(Events(codes, np.array([weight for _, weight in pairs], np.int64)))
+
+    def _estimate(self) -> Number:
+        with self._lock:
+            self._flush()
+            return self._answer()
+
+    def _is_empty(self) -> bool:
+        return not (self._mass or self._inserted or self._deleted)
+
+    def _identity(self) -> State:
+        """Everything that two sketches must share to be merged, by name."""
+        return self._parameters()
+
+    def _state(self) -> State:
+        self._flush()
+        return {"parameters": self._parameters(), "mass": self._mass, **self._save()}
+
+    @classmethod
+    def _restore(cls, state: State) -> Self:
+        sketch = cls._blank(state)
+        sketch._mass = whole("mass", state["mass"], at_least=0, at_most=2**63 - 1)
+        sketch._load(state)
+        return sketch
+
+    @classmethod
+    def _blank(cls, state: State) -> Self:
+        return cls(**state["parameters"])
+
+    @classmethod
+    def _examples(cls) -> list[State]:
+        """Constructor arguments for the checks that every sketch passes. They should give small tables."""
+        return [{}]
+
+    def _example_item(self, number: int) -> Any:
+        """An item for those checks. Different numbers give different items, as far as there are any."""
+        return number if number % 3 else f"key {number}"
+
+    @abstractmethod
+    def _clear(self) -> None:
+        """Give this instance new, empty state of its own."""
+
+    @abstractmethod
+    def _apply(self, codes: NDArray[Any], weights: NDArray[np.int64]) -> None:
+        """Add one block from `Events.blocks`. It must neither refuse, change nor keep the arrays."""
+
+    @abstractmethod
+    def _answer(self) -> Number: ...
+
+    def _merge(self, other: Self) -> None:
+        """Add the state of a sketch with the same `_identity`, which may be this one."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def _state_nbytes(self) -> int: ...
+
+    @abstractmethod
+    def _save(self) -> State: ...
+
+    @abstractmethod
+    def _load(self, state: State) -> None: ...

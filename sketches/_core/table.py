@@ -1,0 +1,222 @@
+"""The base of randomised sketches: accuracy, seed, and exact counts until the table is the smaller."""
+
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .container import checked_array
+from .contract import DEFAULT_ETA, DEFAULT_RHO, Contract
+from .exact_counts import ExactCounts, keys_within
+from .input.events import Events
+from .kernels.prf import SEED_BYTES, make_seed
+from .params import flag, real
+from .sketch import Sketch
+from .summary import Number, State
+
+#: Named sizes: ints, or floats for constants of the estimator. "tau", if there, is the additive error.
+#: The shape is saved, so old bytes keep their meaning when a derivation improves.
+Shape = dict[str, Any]
+Table = dict[str, NDArray[Any]]
+Layout = dict[str, tuple[Any, tuple[int, ...]]]
+
+MIN_DELTA = 1e-100
+
+
+class TableSketch(Sketch):
+    """A subclass gives `_size`, `_layout`, `_add`, `_read`, `_exact` and `sensitivity`."""
+
+    #: The relative error of `_exact`: `FLOAT_ERROR` if it computes in floating point.
+    _exact_error: ClassVar[float] = 0.0
+
+    def __init__(
+        self,
+        alpha: float = DEFAULT_RHO,
+        delta: float = DEFAULT_ETA,
+        seed: int | bytes | None = None,
+        exact_start: bool = True,
+    ) -> None:
+        alpha = real("alpha", alpha, at_least=0, below=1)
+        delta = real("delta", delta, at_least=MIN_DELTA, below=1)
+        shape = self._size(alpha, delta) if alpha else None
+        if not flag("exact_start", exact_start) and shape is None:
+            raise ValueError(f"no table reaches alpha={alpha}. Raise alpha, or leave exact_start on.")
+        self._configure(alpha, delta, make_seed(seed), bool(exact_start), shape)
+
+    def _configure(
+        self, alpha: float, delta: float, seed: bytes, exact_start: bool, shape: Shape | None
+    ) -> None:
+        self._alpha, self._delta, self._seed = alpha, delta, seed
+        self._exact_start = exact_start or shape is None
+        self._shape: Shape = shape or {}
+        self._table_nbytes = None
+        self._buffer_length = Sketch._buffer_length
+        self.contract = Contract(rho=self._exact_error)
+        if shape is not None:
+            sizes = (np.dtype(dtype).itemsize * math.prod(size) for dtype, size in self._layout().values())
+            self._table_nbytes = sum(sizes)
+            self._buffer_length = min(max(self._table_nbytes // 256, 256), Sketch._buffer_length)
+            self.contract = self._promise()
+            self._derive()
+        self._reset()
+
+    def tuned(self, rho: float, eta: float) -> Self:
+        """An empty copy, with a fresh secret seed, whose `contract` is at least as tight as asked.
+
+        `rho=0` asks for exact counts.
+        """
+        if real("rho", rho, at_least=0, below=1) == 0:
+            return self._reshaped(0.0, self._delta, None, exact_start=True)
+        rho, eta = float(rho), real("eta", eta, at_least=MIN_DELTA, below=1)
+        return self._reshaped(rho, eta, self._size(rho, eta), exact_start=self._exact_start)
+
+    def _reshaped(self, alpha: float, delta: float, shape: Shape | None, *, exact_start: bool) -> Self:
+        twin = self.empty_like()
+        twin._configure(alpha, delta, make_seed(None), exact_start, shape)
+        return twin
+
+    @property
+    def max_nbytes(self) -> float:
+        """The ceiling on `nbytes`, with room for buffered updates; infinite for exact counts."""
+        return math.inf if self._table_nbytes is None else self._table_nbytes + self._buffer_nbytes()
+
+    def _break_even(self) -> int | None:
+        return None if self._table_nbytes is None else keys_within(self._table_nbytes) + 1
+
+    def _describe(self) -> str:
+        if not self._shape:
+            return "exact counts"
+        sizes = ", ".join(f"{name} {size:,}" for name, size in self._shape.items() if isinstance(size, int))
+        return f"{type(self).__name__} table ({sizes})"
+
+    def _parameters(self) -> State:
+        accuracy = {"alpha": self._alpha, "delta": self._delta, "exact_start": self._exact_start}
+        return self._options() | accuracy
+
+    def _identity(self) -> State:
+        accuracy = {"alpha": self._alpha, "delta": self._delta, "shape": self._shape, "seed": self._seed}
+        return self._options() | accuracy
+
+    def _clear(self) -> None:
+        self._counts = ExactCounts(self._table_nbytes) if self._exact_start else None
+        self._table: Table = {}
+
+    def _allocated(self) -> Table:
+        """The table, into which any exact counts have been folded."""
+        if not self._table:
+            table = {name: np.zeros(size, dtype) for name, (dtype, size) in self._layout().items()}
+            if self._counts is not None:
+                for codes, weights in Events(*self._counts.items()).blocks():
+                    self._add(table, codes, weights)
+            self._table, self._counts = table, None
+        return self._table
+
+    def _apply_all(self, events: Events) -> None:
+        if self._counts is not None and self._counts.cannot_hold(events):
+            self._allocated()
+        super()._apply_all(events)
+
+    def _apply(self, codes: NDArray[Any], weights: NDArray[np.int64]) -> None:
+        done = 0 if self._counts is None else self._counts.add(codes, weights)
+        if done < len(codes):
+            self._add(self._allocated(), codes[done:], weights[done:])
+
+    def _answer(self) -> Number:
+        if self._counts is None:
+            return self._read(self._allocated())
+        codes, counts = self._counts.items()
+        return self._exact(codes[counts != 0], counts[counts != 0])
+
+    def _merge(self, other: Self) -> None:
+        if other._counts is not None:
+            codes, counts = other._counts.items()
+            done = 0 if self._counts is None else self._counts.add(codes, counts)
+            if done < len(codes):
+                self._allocated()
+                self._apply_all(Events(codes[done:], counts[done:]))
+        elif other._table:
+            self._combine(self._allocated(), other._table)
+
+    def _state_nbytes(self) -> int:
+        return (self._table_nbytes or 0) if self._counts is None else self._counts.nbytes
+
+    def _save(self) -> State:
+        state = {"seed": self._seed.hex(), "shape": self._shape}
+        if self._counts is None:
+            return state | {"table": self._table}
+        codes, counts = self._counts.items()
+        order = np.argsort(codes)
+        return {**state, "codes": codes[order], "counts": counts[order]}
+
+    @classmethod
+    def _blank(cls, state: State) -> Self:
+        saved, shape, seed = state["parameters"], state["shape"], bytes.fromhex(state["seed"])
+        sketch = cls(**saved | {"alpha": 0, "exact_start": True})  # checks the rest, and sizes nothing
+        if len(seed) != SEED_BYTES or not all(real(name, size) >= 0 for name, size in shape.items()):
+            raise ValueError("the seed or the shape is malformed")
+        if shape:
+            sketch._check_shape(shape)
+        alpha = real("alpha", saved["alpha"], at_least=0, below=1)
+        sketch._configure(
+            alpha, sketch._delta, seed, flag("exact_start", saved["exact_start"]), shape or None
+        )
+        return sketch
+
+    def _load(self, state: State) -> None:
+        if "table" not in state:
+            codes = checked_array(state["codes"], np.uint64, (None,))
+            counts = checked_array(state["counts"], np.int64, codes.shape)
+            if (codes[1:] <= codes[:-1]).any() or (counts == -(2**63)).any():
+                raise ValueError("the exact counts are malformed")
+            if self._counts is None or self._counts.add(codes, counts) < len(codes):
+                raise ValueError("the exact counts do not fit the shape")
+        elif state["table"]:
+            layout = self._layout().items()
+            self._table = {name: checked_array(state["table"][name], *kind) for name, kind in layout}
+            self._counts = None
+
+    @classmethod
+    def _examples(cls) -> list[State]:
+        return [{"alpha": 0.2, "delta": 0.05}]
+
+    # What a subclass gives.
+
+    def _options(self) -> State:
+        """The constructor's arguments other than alpha, delta, seed and exact_start."""
+        return {}
+
+    @abstractmethod
+    def _size(self, rho: float, eta: float) -> Shape | None:
+        """A shape that meets the contract; None if no table can, so that counts stay exact."""
+
+    @abstractmethod
+    def _check_shape(self, shape: Shape) -> None:
+        """Raise ValueError for a loaded shape on which a kernel could leave its arrays."""
+
+    @abstractmethod
+    def _layout(self) -> Layout:
+        """The dtype and dimensions of each array of the table, which starts as zeros."""
+
+    def _promise(self) -> Contract:
+        return Contract(self._alpha, self._shape.get("tau", 0.0), self._delta)
+
+    def _derive(self) -> None:
+        """Compute hash keys and other constants from `_seed` and `_shape`."""
+
+    @abstractmethod
+    def _add(self, table: Table, codes: NDArray[np.uint64], weights: NDArray[np.int64]) -> None:
+        """Add one block. The result must depend on each key's net weight alone."""
+
+    def _combine(self, table: Table, other: Table) -> None:
+        for name, array in table.items():
+            array += other[name]
+
+    @abstractmethod
+    def _read(self, table: Table) -> Number:
+        """The estimate."""
+
+    @abstractmethod
+    def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> Number:
+        """The statistic from net weights, none of them 0. Their order must not matter."""

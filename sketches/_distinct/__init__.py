@@ -1,0 +1,1 @@
+"""Counting distinct keys, with deletions or without."""

@@ -1,0 +1,1 @@
+"""Statistics that are kept exactly: a total, and the longest increasing subsequence."""

@@ -1,0 +1,1 @@
+"""The weight of a minimum spanning forest of a stream of edges."""

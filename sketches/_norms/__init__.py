@@ -1,0 +1,1 @@
+"""Lp norms of the keys' net weights."""
