@@ -36,11 +36,17 @@ class Clock:
         number = -(-(moment + 1 - deadline) * ticks // step)
         return deadline + number * step // ticks
 
-    def run(self, close: Callable[[int], bool], show: Callable[[], None], stop: threading.Event) -> None:
+    def run(
+        self,
+        close: Callable[[int], bool],
+        show: Callable[[], None],
+        stop: threading.Event,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
         """At each tick, `show` what the last one drew. Then `close` reads, and draws up to the time it gets.
 
         A read that overruns skips ticks, so whatever the load, releases appear on ticks alone. It ends when
-        `close` returns True, or on `stop`.
+        `close` returns True, or on `stop`. Between reads it calls `check` twice a second, which may raise.
         """
         tick = now()
         # The first read starts between ticks, and gets as long as any other.
@@ -49,8 +55,9 @@ class Clock:
             finished = close(tick - self.lateness)
             tick = self.tick_after(max(now(), tick, earliest))
             while (left := tick - now()) > 0:
-                if stop.wait(min(left / SECOND, 1.0)):  # in short waits, since the wall clock can be set
+                if stop.wait(min(left / SECOND, 0.5)):  # in short waits, since the wall clock can be set
                     return
+                check()
             show()
             if finished or stop.is_set():
                 return

@@ -1,16 +1,68 @@
-"""The two things that reading by repeated queries needs, and that Spark has no public interface for."""
+"""What reading by repeated queries needs, and Spark has no public interface for."""
 
 from typing import Any
+
+#: The packages of Spark's own sources (files, rate, socket, memory, Kafka), which give all that is asked for.
+_UNPAGED = ("org.apache.spark.sql.execution.streaming.", "org.apache.spark.sql.kafka010.")
+_AVAILABLE_NOW = "org.apache.spark.sql.connector.read.streaming.SupportsTriggerAvailableNow"
 
 
 def ran_to_its_end(query: Any) -> bool:
     """Spark's public status is the same for a query that finished and one that was stopped."""
-    execution = query._jsq.streamingQuery()
-    if execution.noNewData():
-        return True
-    # A source without support for availableNow is read in a single micro-batch, which ignores rate limits.
-    single = execution.triggerExecutor().getClass().getSimpleName() == "SingleBatchExecutor"
-    return bool(single and query.lastProgress)
+    return found_nothing(query) or bool(_asks_once(query) and query.lastProgress)
+
+
+def found_nothing(query: Any) -> bool:
+    """Whether no source had anything new when the query last asked."""
+    return bool(_execution(query).noNewData())
+
+
+def paged_sources(query: Any) -> list[int]:
+    """The sources that an `availableNow` query may leave half read, by their places in a progress report."""
+    from py4j.java_gateway import is_instance_of
+    from pyspark import SparkContext
+
+    once, distinct = _asks_once(query), _execution(query).sources().distinct()
+    sources = [distinct.apply(place) for place in range(distinct.size())]
+    return [
+        place
+        for place, source in enumerate(sources)
+        if not source.getClass().getName().startswith(_UNPAGED)
+        and (once or not is_instance_of(SparkContext._gateway, source, _AVAILABLE_NOW))
+    ]
+
+
+def finish(query: Any) -> None:
+    """End a query after its current micro-batch, as `availableNow` does. `stop` would cut that short."""
+    from pyspark import SparkContext
+
+    jvm: Any = SparkContext._jvm
+    terminated = getattr(jvm.org.apache.spark.sql.execution.streaming.runtime, "TERMINATED$")
+    _execution(query).state().set(getattr(terminated, "MODULE$"))
+
+
+def check_alive(context: Any) -> None:
+    """Python outlives a JVM that is killed, and learns of it only by calling it."""
+    from py4j.protocol import Py4JError
+
+    try:
+        alive = context._jsc is not None and not context._jsc.sc().isStopped()
+    except (Py4JError, OSError):
+        alive = False
+    if not alive:
+        raise RuntimeError(
+            "Spark has stopped or its JVM has died, so the series has let go of its checkpoint. "
+            "Start the job again, and it goes on from there."
+        )
+
+
+def _execution(query: Any) -> Any:
+    return query._jsq.streamingQuery()
+
+
+def _asks_once(query: Any) -> bool:
+    """Spark falls back on a single micro-batch, without rate limits, if any source lacks `availableNow`."""
+    return bool(_execution(query).triggerExecutor().getClass().getSimpleName() == "SingleBatchExecutor")
 
 
 class Callback:

@@ -9,7 +9,10 @@ import re
 import secrets
 from collections.abc import Iterable
 from datetime import datetime
+from pathlib import Path
 from typing import Any
+
+from dpstream._durable import make_folder, sync_file, sync_folder
 
 from ._columns import Columns
 from ._state import State
@@ -40,8 +43,11 @@ class Output:
         self._path = spark._jvm.org.apache.hadoop.fs.Path
         self._files = self._path(folder).getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
         self._folder = self._files.makeQualified(self._path(folder))
+        self._local: Path | None = None
         if self._files.getScheme() == "file":
             self._files = self._files.getRawFileSystem()  # which leaves no checksum files for readers to skip
+            self._local = Path(self._files.pathToFile(self._folder).getPath())
+            make_folder(self._local)
         self._files.mkdirs(self._folder)
         # Every name is checked, since old files may have been removed and a new series would cut others.
         own = {self._file(first).getName() for first, _ in state.releases()}
@@ -70,8 +76,12 @@ class Output:
                 stream.hsync()
             finally:
                 stream.close()
+            if self._local is not None:  # where `hsync` does not reach past a Mac's drive cache
+                sync_file(self._local / draft.getName())
             if self._files.exists(path) or not self._files.rename(draft, path):
                 self._files.delete(draft, False)
+            if self._local is not None:
+                sync_folder(self._local)
         stream = self._files.open(path)
         try:
             if bytes(stream.readAllBytes()) != data:

@@ -8,9 +8,10 @@ from typing import Any
 
 from ._codec import Codec
 from ._columns import Columns
+from ._internals import check_alive
 from ._output import Output, as_frame
 from ._partials import Partials
-from ._reader import Reader
+from ._reader import Partial, Reader
 from ._releases import Releases
 from ._state import State
 
@@ -26,6 +27,7 @@ class Run:
         codec: Codec,
         folder: Path,
         output: str | None,
+        patience: float,
     ) -> None:
         self.stop = threading.Event()
         self._spark, self._releases, self._columns, self._codec = (
@@ -40,7 +42,9 @@ class Run:
             stack.callback(state.close)
             releases.check_own(state)
             state.check_source("streaming" if events.isStreaming else "batch")
-            self._reader = Reader(self._selected, folder, state, self._add) if events.isStreaming else None
+            self._reader = None
+            if events.isStreaming:
+                self._reader = Reader(self._selected, folder, state, self._sketch, self.stop, patience)
             self._output = None if output is None else Output(self._spark, output, state)
             self._prototype = self._spark.sparkContext.broadcast(codec.dumps(releases.sketch))
             self._resources = stack.pop_all()
@@ -49,20 +53,30 @@ class Run:
         with self._resources, suppress(Exception):  # Spark may have stopped, and the broadcast with it
             self._prototype.destroy()
 
+    def check_spark(self) -> None:
+        check_alive(self._spark.sparkContext)
+
     def close_windows(self, until: int) -> bool:
         """Read what the source holds, then draw the windows that end by `until`. True if none is left."""
         stop = self._releases.schedule.stop
         if self._state.closed < stop:
             if self._reader is None:
-                self._add(self._selected, None)
+                self._state.add(self._sketch(self._selected), None)
             else:
-                self._reader.read(self.stop)
+                self._reader.read(self._due_panes(until))
             self._releases.close(self._state, self._columns, until)
         return self._state.closed == stop
 
-    def _add(self, frame: Any, batch: int | None) -> None:
+    def _due_panes(self, until: int) -> range:
+        schedule, first = self._releases.schedule, self._state.closed
+        last = min(schedule.ending_by(until), schedule.stop - 1)
+        return (
+            range(schedule.panes_of(first).start, schedule.panes_of(last).stop) if last >= first else range(0)
+        )
+
+    def _sketch(self, frame: Any) -> list[Partial]:
         live = replace(self._releases.schedule, first=self._state.closed)
-        self._state.add(Partials(self._prototype, live, self._columns, self._codec).collect(frame), batch)
+        return Partials(self._prototype, live, self._columns, self._codec).collect(frame)
 
     def show(self) -> None:
         """Write what has been drawn to the output, if there is one."""

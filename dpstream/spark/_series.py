@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._plan import Plan
 from dpstream.window._store import as_sketch
-from dpstream.window._times import LAST, duration, instant
+from dpstream.window._times import LAST, SECOND, duration, instant
 from sketches._params import brief, real
 
 from ._clock import Clock
@@ -44,6 +44,7 @@ class SparkSeries:
 
     `checkpoint` is a folder on the driver's own disk, which is as sensitive as the data. A series made
     with the same one continues from it. `output` is a folder for the releases, anywhere that Spark can write.
+    `patience` is how long to read a source that does not say where it ends, before giving up with an error.
     """
 
     def __init__(
@@ -71,7 +72,9 @@ class SparkSeries:
         on_invalid: str = "clip",
         checkpoint: str | os.PathLike[str] | None = None,
         output: str | os.PathLike[str] | None = None,
+        patience: Any = "2m",
     ) -> None:
+        self._patience = duration("patience", patience) / SECOND
         template = as_sketch(sketch)
         self._columns = Columns.checked(template, key, time, weight, group, groups, on_invalid)
         self._releases = Releases(
@@ -170,12 +173,20 @@ class SparkSeries:
         return releases
 
     def _run(self, events: Any) -> Run:
-        return Run(events, self._releases, self._columns, self._codec, self._folder, self._output)
+        return Run(
+            events, self._releases, self._columns, self._codec, self._folder, self._output, self._patience
+        )
 
     def _follow(self, run: Run, clock: Clock) -> None:
+        from py4j.protocol import Py4JError
+
         try:
             with closing(run), suppress(Stopped):
-                clock.run(run.close_windows, run.show, run.stop)
+                try:
+                    clock.run(run.close_windows, run.show, run.stop, run.check_spark)
+                except Py4JError:
+                    run.check_spark()  # which says why, if Spark has gone
+                    raise
         except BaseException as error:
             self._error = error
             _log.error("a SparkSeries has failed with %s, which its wait() raises.", type(error).__name__)

@@ -9,12 +9,16 @@
         closed      the number of windows that have been released
     cells     (number, pane, sketch): a sketch for each group, by its place in sorted order, and open pane
     releases  (first, lines): JSON Lines for the windows from `first` up to the next row's
+    synced    (batch, files): JSON, a CRC-32 for each of Spark's files that is durable; at most one row
 
 A micro-batch's sketches are committed with its number, and releases with `closed`, so neither can repeat.
+A writer that does not know `synced` leaves its `batch` behind, which voids it. The file `holder`, beside the
+database, names the process that has it open.
 """
 
 import json
 import os
+import socket
 import sqlite3
 import threading
 from collections.abc import Iterable, Iterator
@@ -22,6 +26,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from dpstream._durable import SQLITE_PRAGMAS, make_folder, sync_folder
 from sketches._params import brief
 from sketches._sketch import Sketch
 
@@ -42,7 +47,7 @@ _SCHEMA = (
 _SETTINGS = (
     "locking_mode = EXCLUSIVE",
     "journal_mode = TRUNCATE",
-    "synchronous = EXTRA",
+    *SQLITE_PRAGMAS,
     "secure_delete = ON",
 )
 
@@ -52,9 +57,11 @@ class State:
 
     def __init__(self, folder: Path, codec: Codec) -> None:
         self._path, self._codec, self._lock = folder / "state.sqlite", codec, threading.RLock()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._holder, self._held = folder / "holder", False
+        make_folder(folder, 0o700)
         with suppress(FileExistsError):
             os.close(os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+            sync_folder(folder)
         with self._using():
             self._db = sqlite3.connect(self._path, timeout=0, isolation_level=None, check_same_thread=False)
         try:
@@ -77,10 +84,28 @@ class State:
                 raise ValueError(
                     f"{self._path} has format version {version}, and this release reads {_VERSION}. Upgrade."
                 )
+            self._db.execute(
+                "CREATE TABLE IF NOT EXISTS synced (batch INTEGER NOT NULL, files TEXT NOT NULL)"
+            )
+        self._held = True
+        with suppress(OSError):  # it only serves a message
+            self._holder.write_text(f"process {os.getpid()} on {socket.gethostname()}", "utf-8")
 
     def close(self) -> None:
         with self._lock:
+            if self._held:
+                self._held = False
+                with suppress(OSError):
+                    self._holder.unlink()
             self._db.close()
+
+    def _in_use(self) -> RuntimeError:
+        try:
+            holder = self._holder.read_text("utf-8", "replace")
+        except OSError:
+            holder = ""
+        holder = holder or "a process that `lsof` on that file will name"
+        return RuntimeError(f"{self._path} is in use by a running series, in {holder}. Stop that first.")
 
     @contextmanager
     def _using(self) -> Iterator[None]:
@@ -89,9 +114,7 @@ class State:
                 yield
             except sqlite3.Error as error:
                 if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-                    raise RuntimeError(
-                        f"{self._path} is in use by a running series. Stop that first."
-                    ) from None
+                    raise self._in_use() from None
                 kind = OSError if isinstance(error, sqlite3.OperationalError) else ValueError
                 raise kind(f"{self._path}: the checkpoint cannot be used: {error}.") from None
 
@@ -118,6 +141,17 @@ class State:
     @property
     def closed(self) -> int:
         return int(self._one("SELECT closed FROM series"))
+
+    @property
+    def synced(self) -> dict[str, int] | None:
+        """What `note_synced` was last given; None if no list has been kept up."""
+        files = self._one("SELECT files FROM synced JOIN series USING (batch)")
+        return None if files is None else dict(json.loads(files))
+
+    def note_synced(self, files: dict[str, int]) -> None:
+        with self._transaction():
+            self._db.execute("DELETE FROM synced")
+            self._db.execute("INSERT INTO synced SELECT batch, ? FROM series", (json.dumps(files),))
 
     def begin(self, identity: str, parameters: dict[str, Any], summary: Any) -> None:
         row = identity, json.dumps(parameters), self._codec.dumps(summary)
@@ -159,6 +193,7 @@ class State:
                 )
             else:
                 self._db.execute("UPDATE series SET batch = ?", (batch,))
+                self._db.execute("UPDATE synced SET batch = ?", (batch,))
             for group, pane, data in partials:
                 if (held := self.sketch(group, pane)) is not None:
                     held.merge(self._codec.loads(data))
