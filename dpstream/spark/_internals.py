@@ -19,7 +19,7 @@ def found_nothing(query: Any) -> bool:
 
 def paged_sources(query: Any) -> list[int]:
     """The sources that an `availableNow` query may leave half read, by their places in a progress report."""
-    from py4j.java_gateway import is_instance_of
+    from py4j.java_gateway import is_instance_of  # type: ignore[import-untyped]
     from pyspark import SparkContext
 
     once, distinct = _asks_once(query), _execution(query).sources().distinct()
@@ -43,7 +43,7 @@ def finish(query: Any) -> None:
 
 def check_alive(context: Any) -> None:
     """Python outlives a JVM that is killed, and learns of it only by calling it."""
-    from py4j.protocol import Py4JError
+    from py4j.protocol import Py4JError  # type: ignore[import-untyped]
 
     try:
         alive = context._jsc is not None and not context._jsc.sc().isStopped()

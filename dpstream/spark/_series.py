@@ -178,7 +178,7 @@ class SparkSeries:
         )
 
     def _follow(self, run: Run, clock: Clock) -> None:
-        from py4j.protocol import Py4JError
+        from py4j.protocol import Py4JError  # type: ignore[import-untyped]
 
         try:
             with closing(run), suppress(Stopped):
