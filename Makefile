@@ -17,6 +17,7 @@ test-spark: .venv/.spark
 lint: .venv/.spark
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 bench: .venv/.spark

@@ -3,9 +3,9 @@
 import sys
 
 from ._core import contract as _contract
-from ._core import summary as _summary
+from ._core import saving as _saving
 from ._core.contract import Contract
-from ._core.summary import from_bytes
+from ._core.saving import from_bytes
 from ._distinct.distinct_count import DistinctCount
 from ._distinct.knw_l0 import KNWL0
 from ._exact.lis import LIS
@@ -29,4 +29,4 @@ __all__ = [
 ]
 
 # Stored pickles name these two modules.
-sys.modules.update({"sketches._contract": _contract, "sketches._summary": _summary})
+sys.modules.update({"sketches._contract": _contract, "sketches._summary": _saving})

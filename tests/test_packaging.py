@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import subprocess
@@ -11,24 +10,19 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def imported_by(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_sketches_never_import_dpstream_or_noise():
-    for path in ROOT.glob("sketches/**/*.py"):
-        assert not [name for name in imported_by(path) if name.startswith(("dpstream", "opendp"))], path
 
 
-def test_noise_is_drawn_only_by_mechanisms_and_only_for_the_publisher():
-    for path in ROOT.glob("dpstream/**/*.py"):
-        if "_mechanisms" not in path.parts and path.name != "_noise.py":
-            assert not [name for name in imported_by(path) if "_noise" in name or "opendp" in name], path
-            assert "mechanism.sample(" not in path.read_text() or path.name == "_publisher.py", path
+def test_only_the_publisher_asks_a_mechanism_for_noise():
+    """import-linter holds the rest: who may import the samplers, the mechanisms and OpenDP."""
+    askers = [path.name for path in ROOT.glob("dpstream/**/*.py") if "mechanism.sample(" in path.read_text()]
+    assert askers == ["_publisher.py"]
+
+
+def test_no_folder_is_crowded():
+    for package in *ROOT.glob("dpstream/**/__init__.py"), *ROOT.glob("sketches/**/__init__.py"):
+        assert len(list(package.parent.glob("*.py"))) <= 17, package.parent
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs /dev/null as a folder that cannot be made")

@@ -17,6 +17,7 @@ from dpstream.cli import app
 RECORD = Path(__file__).with_name("public_interface.json")
 PACKAGES = "dpstream dpstream.bench dpstream.graph dpstream.knapsack dpstream.replay dpstream.spark "
 PACKAGES += "dpstream.window sketches sketches.graph"
+FOR_USERS = {"contract", "measured", "sensitivity", "max_nbytes", "tuned"}  # though protocols have them too
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -29,9 +30,14 @@ def arguments(thing):
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
 
 
-def internal(name):
-    """Whether it is a member of a protocol between the project's own parts, and so not for users."""
-    return name.startswith("_")
+def internal(owner, name):
+    """Whether a member is private, or belongs to a protocol between the project's own parts."""
+    between_parts = [base for base in owner.__mro__ if base.__module__ == "sketches._core.protocols"]
+    return name.startswith("_") or (name not in FOR_USERS and any(name in _members(b) for b in between_parts))
+
+
+def _members(protocol):
+    return {*vars(protocol), *vars(protocol).get("__annotations__", ())}
 
 
 def names():
@@ -43,7 +49,7 @@ def names():
             found[f"{package}:{name}"] = arguments(thing)
             for owner in getattr(thing, "__mro__", ()):
                 if owner.__module__.startswith(("dpstream", "sketches")):
-                    for member in (member for member in vars(owner) if not internal(member)):
+                    for member in (member for member in vars(owner) if not internal(thing, member)):
                         found[f"{package}:{name}.{member}"] = arguments(getattr(thing, member))
     return found
 

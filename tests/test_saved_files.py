@@ -25,7 +25,7 @@ from dpstream.window._scheduled_windows import ScheduledWindows
 from dpstream.window._store import STORES
 from sketches import AGMMST, AMS, KNWL0, LIS, DistinctCount, Sum, from_bytes
 from sketches._core.container import VERSION
-from sketches._core.summary import _KINDS
+from sketches._core.saving import KINDS
 from tests.sketches.discovery import CASES
 
 FOLDER = Path(__file__).with_name("fixtures")
@@ -54,7 +54,7 @@ REPLAYS = {
 
 def feed(target, start):
     """A fixed stream, which must never change."""
-    summary = getattr(target, "_summary", target)
+    summary = target._engine.summary if hasattr(target, "_engine") else getattr(target, "_summary", target)
     sketch, numbers = getattr(summary, "_sketch", summary), [n * n % 211 for n in range(start, start + 300)]
     if isinstance(sketch, AGMMST):
         items = [(n % 7, n % 11, 1 + n % 4) for n in numbers]
@@ -126,7 +126,7 @@ def make_files():
         expected[name] = {
             "release": asdict(release),
             "additive": query.plan.additive,
-            "merged": answer(query._summary),
+            "merged": answer(query._engine.summary),
         }
     expected |= {name: replay(name, 40) for name in REPLAYS}
     Path("log.csv").unlink()
@@ -146,8 +146,8 @@ def expected(request, tmp_path, monkeypatch):
 def test_every_kind_has_a_fixture():
     assert set(MAKERS) <= set(json.loads((FOLDER / f"v{VERSION}" / "expected.json").read_text()))
     made = [make() for make in MAKERS.values()]
-    assert {each._kind for each in made} >= {
-        kind for kind, cls in _KINDS.items() if "tests" not in cls.__module__
+    assert {each.saved_as for each in made} >= {
+        kind for kind, cls in KINDS.items() if "tests" not in cls.__module__
     } - {"Custom"}
     assert {each._store.name for each in made if hasattr(each, "_store")} == set(STORES)
 
@@ -172,7 +172,7 @@ def test_checkpoints_parts_and_the_ledger(expected, name):
     assert (query.position, ledger.spent, ledger.epsilon) == ([name, 300], 1003, 5000)
     assert query.plan.additive == pytest.approx(expected[name]["additive"])
     query.merge(pickle.loads(Path(f"{name}.part").read_bytes()))
-    assert answer(query._summary) == expected[name]["merged"]
+    assert answer(query._engine.summary) == expected[name]["merged"]
 
 
 @pytest.mark.parametrize("name", REPLAYS)

@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from typing import Annotated, Any
 
 from dpstream import Plan
@@ -56,7 +55,7 @@ def plan(
         if span is not None and releases is not None:
             raise UsageError("a series sets its own number of releases. Drop --releases.")
         Terms.checked(**terms | given(mechanism=mechanism))
-        statistic.private(epsilon=1, alpha=0)  # a mistake in the statistic's flags is not one mechanism's
+        statistic.design(epsilon=1, alpha=0)  # a mistake in the statistic's flags is not one mechanism's
     choices: dict[str, dict[str, Any]] = {name: {"mechanism": name} for name in MECHANISMS}
     choices |= {"smooth, delta 0": {"delta": 0}, _EXACT: {"alpha": 0}}
     outcomes = {name: _attempt(statistic, terms | choice) for name, choice in choices.items()}
@@ -78,8 +77,8 @@ def plan(
 
 def _attempt(statistic: Statistic, terms: dict[str, Any]) -> Plan | str:
     try:
-        with usage(), warnings.catch_warnings(action="ignore"):
-            return statistic.private(**terms).plan
+        with usage():
+            return statistic.design(**terms).plan
     except UsageError as refusal:
         return str(refusal)
 

@@ -4,8 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import sketches
-from dpstream import PrivateQuery, PrivateSeries, SlidingWindow
+from dpstream import Budget, SlidingWindow
 from dpstream._time.units import lacks_unit
+from dpstream.privacy._design import Design
+from dpstream.privacy._terms import Terms
+from dpstream.query._engine import Engine
+from dpstream.query._private_query import QueryEngine
+from dpstream.query._private_series import SeriesEngine, design_series
 from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches._core.params import real, whole
 from sketches._core.sketch import Sketch
@@ -95,21 +100,25 @@ class Statistic:
             return sketches.AMS()
         return sketches.KNPWLp(p) if p < 2 else sketches.GangulyWoodruffLp(p, **bound)
 
-    def private(self, **terms: Any) -> PrivateQuery | PrivateSeries:
+    def design(self, **terms: Any) -> Design[Any]:
+        """The summary and the mechanism of a private run."""
         if self.span is not None:
             self._require("start", "end")
-            return PrivateSeries(self.sketch(), **self._schedule(), **terms)
-        sketch = self.sketch()
-        return PrivateQuery(sketch if self.last is None else SlidingWindow(sketch, events=self.last), **terms)
+            return design_series(self.sketch(), self._schedule() | terms)
+        return Design.of(Terms.checked(**terms), self._windowed())
+
+    def engine(self, design: Design[Any], budget: Budget | None, description: str) -> Engine[Any]:
+        return (QueryEngine if self.span is None else SeriesEngine)(design, budget, description)
 
     def plain(self, alpha: float | None) -> Summary:
-        template: Summary = self.sketch()
-        if self.span is not None:
-            template = ScheduledWindows(template, **self._schedule())
-        elif self.last is not None:
-            template = SlidingWindow(template, events=self.last)
+        template = self._windowed()
         alpha = real("--alpha", _PLAIN_ALPHA if alpha is None else alpha, at_least=0, below=1)
         return template.tuned(alpha, _PLAIN_DELTA)
+
+    def _windowed(self) -> Summary:
+        if self.span is not None:
+            return ScheduledWindows(self.sketch(), **self._schedule())
+        return self.sketch() if self.last is None else SlidingWindow(self.sketch(), events=self.last)
 
     def _schedule(self) -> dict[str, Any]:
         return {"span": self.span, "step": self.step, "start": self.start, "end": self.end}

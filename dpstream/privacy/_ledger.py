@@ -11,7 +11,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ._budget import Budget, Charge
+from dpstream._durable import SQLITE_PRAGMAS
+
+from ._budget import Book, Budget, Charge, checked_totals
 from ._release import Release
 
 _APPLICATION_ID = int.from_bytes(b"DPSL")
@@ -45,33 +47,47 @@ class Ledger(Budget):
     the same ones. The file holds releases and public parameters only.
     """
 
+    _book: "_FileBook"
+
     def __init__(
         self, path: str | os.PathLike[str], epsilon: float | None = None, delta: float | None = None
     ) -> None:
         self._path = Path(path).absolute()
+        self._book = _FileBook(self._path, epsilon, delta)
+
+    def spends(self) -> list[Spend]:
+        """Every spend, oldest first."""
+        return self._book.spends()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ledger, (self._path,)
+
+
+class _FileBook(Book):
+    def __init__(self, path: Path, epsilon: float | None, delta: float | None) -> None:
+        self._path = path
         self._id: str | None = None
         if epsilon is None and not self._path.exists():
             raise FileNotFoundError(
                 f"{self._path}: no such ledger. To start one, give its budget: epsilon=, or --budget."
             )
-        super().__init__(1 if epsilon is None else epsilon, delta)
+        super().__init__(*checked_totals(1 if epsilon is None else epsilon, delta))
         if epsilon is not None:
             self._create()
         with self._transaction() as db:
             self._id, stored_epsilon, stored_delta = self._header(db)
         for name, given, mine, stored in (
-            ("epsilon", epsilon, self._epsilon, stored_epsilon),
-            ("delta", delta, self._delta, stored_delta),
+            ("epsilon", epsilon, self.epsilon, stored_epsilon),
+            ("delta", delta, self.delta, stored_delta),
         ):
             if given is not None and mine != stored:
                 was = "no limit" if stored is None else f"{float(stored):g}"
                 raise ValueError(
                     f"{self._path}: this ledger's {name} is fixed at {was}, and cannot become {given}."
                 )
-        self._epsilon, self._delta = stored_epsilon, stored_delta
+        self.epsilon, self.delta = stored_epsilon, stored_delta
 
     def spends(self) -> list[Spend]:
-        """Every spend, oldest first."""
         with self._transaction() as db:
             lines = {
                 (query, name): Spend(
@@ -89,9 +105,6 @@ class Ledger(Budget):
                 lines[query, spend].releases[label] = Release(**json.loads(release))
         return list(lines.values())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Ledger, (self._path,)
-
     def _create(self) -> None:
         # Never open an existing ledger here: closing it would drop this process's SQLite locks on it.
         with suppress(FileExistsError):
@@ -100,9 +113,9 @@ class Ledger(Budget):
             if not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
                 for statement in _SCHEMA:
                     db.execute(statement)
-                delta = None if self._delta is None else str(self._delta)
+                delta = None if self.delta is None else str(self.delta)
                 db.execute(
-                    "INSERT INTO budget VALUES (?, ?, ?)", (secrets.token_hex(16), str(self._epsilon), delta)
+                    "INSERT INTO budget VALUES (?, ?, ?)", (secrets.token_hex(16), str(self.epsilon), delta)
                 )
 
     def _header(self, db: sqlite3.Connection) -> tuple[str, Fraction, Fraction | None]:
@@ -119,7 +132,8 @@ class Ledger(Budget):
         try:
             uri = self._path.as_uri() + "?mode=rw"
             with closing(sqlite3.connect(uri, uri=True, timeout=_WAIT_SECONDS, isolation_level=None)) as db:
-                db.execute("PRAGMA synchronous = EXTRA")
+                for pragma in SQLITE_PRAGMAS:
+                    db.execute(f"PRAGMA {pragma}")
                 db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 if self._id is not None and self._header(db)[0] != self._id:
                     raise ValueError("it has been replaced by another ledger")
@@ -135,19 +149,19 @@ class Ledger(Budget):
         epsilon, delta = (sum((Fraction(row[j]) * row[2] for row in rows), Fraction(0)) for j in (0, 1))
         return epsilon, delta
 
-    def _totals(self) -> tuple[Fraction, Fraction]:
+    def spent(self) -> tuple[Fraction, Fraction]:
         with self._transaction() as db:
             return self._sums(db)
 
-    def _identity(self) -> str:
+    def identity(self) -> str:
         return f"ledger {self._id}"
 
-    def _pay(self, charge: Charge) -> None:
+    def pay(self, charge: Charge) -> None:
         with self._transaction(write=True) as db:
             paid = {
                 name for (name,) in db.execute("SELECT name FROM spends WHERE query = ?", (charge.query,))
             }
-            if not self._admits(charge, paid, self._sums(db)):
+            if not self.admits(charge, paid, self._sums(db)):
                 return
             now = datetime.now(UTC).isoformat(timespec="seconds")
             db.execute(
@@ -165,11 +179,11 @@ class Ledger(Budget):
                 found[label] = Release(**json.loads(row[0]))
         return found
 
-    def _recorded(self, query: str, labels: list[str]) -> dict[str, Release]:
+    def recorded(self, query: str, labels: list[str]) -> dict[str, Release]:
         with self._transaction() as db:
             return self._read(db, query, labels)
 
-    def _record(self, charge: Charge, drawn: dict[str, Release]) -> dict[str, Release]:
+    def record(self, charge: Charge, drawn: dict[str, Release]) -> dict[str, Release]:
         with self._transaction(write=True) as db:
             db.executemany(
                 "INSERT OR IGNORE INTO releases VALUES (?, ?, ?, ?)",

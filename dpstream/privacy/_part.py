@@ -1,6 +1,7 @@
 """Update-only shards of a private query."""
 
 import secrets
+from collections.abc import Iterable
 from typing import Any
 
 from sketches._core.summary import Summary
@@ -34,3 +35,26 @@ class Part:
 
     def __repr__(self) -> str:
         return "<Part of a private query>"
+
+
+class Parts:
+    """Which of a query's parts have been merged. An event counted twice would have twice the sensitivity."""
+
+    def __init__(self, merged: Iterable[str] = ()) -> None:
+        self.merged = set(merged)
+
+    def merge(self, part: Part, query: str, into: Summary) -> None:
+        if not isinstance(part, Part):
+            raise TypeError(f"merge takes a part that this query's part() made, not a {type(part).__name__}.")
+        # A part shows workers nothing but its updates, so what it holds has no plain name.
+        owner, identity, held = part._query, part._id, part._open  # noqa: SLF001
+        if owner != query:
+            raise ValueError("this part belongs to another query, with another seed.")
+        if identity in self.merged:
+            raise ValueError(
+                "this part, or a copy of it, has been merged, and counting events twice would break the "
+                "privacy claim. Call part() once for each task."
+            )
+        into.merge(held())
+        self.merged.add(identity)
+        part._summary = None  # noqa: SLF001

@@ -3,10 +3,9 @@
 import json
 import math
 import os
-import warnings
 from dataclasses import asdict, dataclass
 
-from sketches._core.summary import Summary
+from sketches._core.protocols import Releasable
 
 from ._mechanisms.base import Mechanism
 from ._release import figure
@@ -83,7 +82,7 @@ def size(nbytes: float) -> str:
     return f"{nbytes:.3g} PB"
 
 
-def plan_of(terms: Terms, mechanism: Mechanism, summary: Summary | None = None) -> Plan:
+def plan_of(terms: Terms, mechanism: Mechanism, summary: Releasable | None = None) -> Plan:
     return Plan(
         mechanism=terms.mechanism,
         epsilon=float(terms.epsilon),
@@ -99,8 +98,8 @@ def plan_of(terms: Terms, mechanism: Mechanism, summary: Summary | None = None) 
         max_weight=terms.max_weight,
         max_value=terms.max_value,
         max_nbytes=math.inf if summary is None else summary.max_nbytes,
-        break_even=None if summary is None else summary._break_even(),
-        structure="the caller's algorithm" if summary is None else summary._describe(),
+        break_even=None if summary is None else summary.break_even(),
+        structure="the caller's algorithm" if summary is None else summary.structure_name(),
     )
 
 
@@ -111,10 +110,10 @@ def machine_memory() -> float:
         return math.inf
 
 
-def warn_if_too_large(plan: Plan) -> None:
-    if machine_memory() < plan.max_nbytes < math.inf:
-        warnings.warn(
-            f"this plan's ceiling is {size(plan.max_nbytes)}, and the machine has {size(machine_memory())}. "
-            "Raise alpha or epsilon, or compare mechanisms with `dpstream plan`.",
-            stacklevel=4,
-        )
+def size_warning(plan: Plan) -> str | None:
+    if not machine_memory() < plan.max_nbytes < math.inf:
+        return None
+    return (
+        f"this plan's ceiling is {size(plan.max_nbytes)}, and the machine has {size(machine_memory())}. "
+        "Raise alpha or epsilon, or compare mechanisms with `dpstream plan`."
+    )

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 from sketches import Contract
 from sketches._core.params import brief, flag, real
+from sketches._core.protocols import Number, Reading
 from sketches._core.sizing import repetitions
 
 from ._budget import Budget
-from ._calibrate import accuracy_for, mechanism_for
+from ._design import accuracy_for, mechanism_for
 from ._mechanisms.base import Mechanism
 from ._plan import Plan, plan_of
 from ._publisher import Publisher
@@ -49,11 +50,19 @@ def privatize(
     (True, 0.0)
     """
     _check_takes(algorithm, "data", "rho", "tau", "eta")
-    terms = Terms.checked(epsilon, delta, alpha, confidence, mechanism, max_value=max_value)
+    terms = Terms.among(locals())
     chosen = _mechanism(terms, sensitivity, kappa, deterministic)
     rho, tau, eta, _ = chosen.contract
     publisher = Publisher(terms, chosen, budget, getattr(algorithm, "__name__", type(algorithm).__name__))
-    return publisher.publish({"1": lambda: algorithm(data, rho, tau, eta)}, "1", 1, 1)[0]
+    return publisher.publish({"1": lambda: _Answer(algorithm(data, rho, tau, eta))}, "1", 1, 1)[0]
+
+
+class _Answer(Reading):
+    def __init__(self, answer: Number) -> None:
+        self._answer = answer
+
+    def raw_estimate(self) -> Number:
+        return self._answer
 
 
 def _check_takes(algorithm: Any, *names: str) -> None:

@@ -10,23 +10,23 @@ from numbers import Rational, Real
 from pathlib import Path
 from typing import Any
 
-from sketches._core.params import brief, whole
+from sketches._core.params import whole
+from sketches._core.protocols import Reading
 
-from ._budget import Budget, BudgetExceeded, Charge
+from ._budget import Book, Budget, BudgetExceeded, Charge, book_of
 from ._mechanisms.base import Mechanism, cut
-from ._mechanisms.purified import Purified
 from ._release import Release
 from ._terms import Terms, exactly
 
-Estimates = Mapping[str, Callable[[], object]]
+#: For each public label, a way to get what its release is to read.
+Readings = Mapping[str, Callable[[], Reading]]
 
 
 class Publisher:
     """Makes one query's releases, at most one for each public label."""
 
     def __init__(self, terms: Terms, mechanism: Mechanism, budget: Budget | None, description: str) -> None:
-        if budget is not None and not isinstance(budget, Budget):
-            raise TypeError(f"budget must be a Budget or a Ledger, not {brief(budget)}.")
+        self._book = None if budget is None else book_of(budget)
         self.terms, self.mechanism, self.budget, self.description = terms, mechanism, budget, description
         self.id = secrets.token_hex(16)
         self.charges: dict[str, int] = {}  # the shares that each paid for
@@ -35,27 +35,27 @@ class Publisher:
         self._delta = Fraction(0) if mechanism.pure else terms.delta_each
 
     @property
-    def one_release_a_seed(self) -> bool:
-        """Whether a second release from the same sketch would break the claim, whatever is paid for it."""
-        return isinstance(self.mechanism, Purified)
+    def budget_identity(self) -> str | None:
+        """What a checkpoint remembers of the budget."""
+        return None if self._book is None else self._book.identity()
 
-    def publish(self, estimates: Estimates, name: str, shares: int, limit: int | None) -> list[Release]:
+    def publish(self, readings: Readings, name: str, shares: int, limit: int | None) -> list[Release]:
         """The releases for these labels, drawing only those that were not made before.
 
         They are paid for by the charge called `name`, which is made once and costs `shares` releases:
         the most that one event can affect among all that it ever pays for. `limit` bounds the charges.
         """
-        wanted = {label: estimate for label, estimate in estimates.items() if label not in self.released}
-        self.replayed = len(estimates) - len(wanted)
+        wanted = {label: reading for label, reading in readings.items() if label not in self.released}
+        self.replayed = len(readings) - len(wanted)
         if wanted:
-            self._pay(name, shares, 1 if self.one_release_a_seed else limit)
-            made = {} if self.budget is None else self.budget._recorded(self.id, list(wanted))
-            drawn = {label: self._draw(estimate) for label, estimate in wanted.items() if label not in made}
-            if self.budget is not None and drawn:
-                drawn = self.budget._record(self._charge(name, shares, limit), drawn)
+            self._pay(name, shares, 1 if self.mechanism.one_release_a_seed else limit)
+            made = {} if self._book is None else self._book.recorded(self.id, list(wanted))
+            drawn = {label: self._draw(reading) for label, reading in wanted.items() if label not in made}
+            if self._book is not None and drawn:
+                drawn = self._book.record(self._charge(name, shares, limit), drawn)
             self.released |= made | drawn
             self.replayed += len(made)
-        return [self.released[label] for label in estimates]
+        return [self.released[label] for label in readings]
 
     def _charge(self, name: str, shares: int, limit: int | None) -> Charge:
         epsilon, delta = shares * self.terms.epsilon_each, shares * self._delta
@@ -67,26 +67,26 @@ class Publisher:
                 f"this query has made its {limit} release(s), and its epsilon is spent. "
                 "Read `.last` again at no cost, or plan for more with releases=."
             )
-        if self.budget is not None:
-            self.budget._pay(self._charge(name, shares, limit))
+        if self._book is not None:
+            self._book.pay(self._charge(name, shares, limit))
         self.charges[name] = shares
 
-    def check_affordable(self, shares: int) -> None:
-        """Raise `BudgetExceeded` now if a new charge would. It reserves nothing."""
-        if self.budget is not None:
-            self.budget._admits(self._charge("", shares, None), set(), self.budget._totals())
+    def check_affordable(self) -> None:
+        """Raise `BudgetExceeded` now if the planned releases would. It reserves nothing."""
+        if self._book is not None:
+            self._book.admits(self._charge("", self.terms.releases, None), set(), self._book.spent())
 
     def settle(self, charges: dict[str, int]) -> None:
         """Take over charges made by an earlier run or a copy, which may not have had this budget."""
         for name, shares in charges.items():
-            if self.budget is not None and name not in self.charges:
-                self.budget._pay(self._charge(name, shares, None))
+            if self._book is not None and name not in self.charges:
+                self._book.pay(self._charge(name, shares, None))
         self.charges |= charges
 
-    def _draw(self, estimate: Callable[[], object]) -> Release:
-        exact, fault = _evaluate(estimate)
+    def _draw(self, reading: Callable[[], Reading]) -> Release:
+        exact, fault = _evaluate(lambda: self.mechanism.read(reading()))
         # A pure claim allows no outcome that only some inputs can reach, and an error would be one.
-        if fault and not self.one_release_a_seed:
+        if fault and not self.mechanism.one_release_a_seed:
             raise RuntimeError(
                 f"the algorithm {fault}, so nothing was released, and the budget for it is spent. "
                 "The details may show data, so they are withheld: to see them, call the algorithm directly."
@@ -104,18 +104,27 @@ class Publisher:
             mechanism=self.terms.mechanism,
         )
 
+    def undo_point(self) -> Callable[[], None]:
+        """A function that forgets the spends and releases made from now on. The budget does not forget."""
+        charges, released = dict(self.charges), dict(self.released)
+
+        def undo() -> None:
+            self.charges, self.released = charges, released
+
+        return undo
+
     def saved(self) -> dict[str, Any]:
         return {
             "id": self.id,
-            "budget": None if self.budget is None else self.budget._identity(),
+            "budget": self.budget_identity,
             "charges": [[name, shares] for name, shares in self.charges.items()],
             "released": [[label, asdict(release)] for label, release in self.released.items()],
         }
 
     def learn(self, saved: dict[str, Any], path: Path) -> None:
         """Take in, and pay for, what the copy of this query at `path` has spent and released."""
-        had, budget = saved["budget"], self.budget
-        if had is not None and (budget is None or had not in ("memory", budget._identity())):
+        had, budget = saved["budget"], self._book
+        if had is not None and (budget is None or had not in ("memory", budget.identity())):
             needed = "a budget" if had == "memory" else "the ledger that it was saved with"
             raise ValueError(f"{path} needs {needed}, or its spends would go uncounted.")
         released = {str(label): Release(**fields) for label, fields in saved["released"]}
@@ -125,9 +134,9 @@ class Publisher:
             self._copy_into(budget, new, path)
         self.released |= released
 
-    def _copy_into(self, budget: Budget, releases: dict[str, Release], path: Path) -> None:
+    def _copy_into(self, budget: Book, releases: dict[str, Release], path: Path) -> None:
         """Record those of the releases from `path` that the budget lacks, each under its charge."""
-        recorded = budget._recorded(self.id, list(releases))
+        recorded = budget.recorded(self.id, list(releases))
         for label, release in recorded.items():
             if releases[label] != release:
                 raise ValueError(
@@ -138,9 +147,9 @@ class Publisher:
         for name, shares in self.charges.items():
             charge = self._charge(name, shares, None)
             if missing and len(self.charges) == 1:  # a series pays once for all its labels
-                budget._record(charge, missing)
+                budget.record(charge, missing)
             elif name in missing:  # a query names each charge after its label
-                budget._record(charge, {name: missing[name]})
+                budget.record(charge, {name: missing[name]})
 
 
 def _evaluate(estimate: Callable[[], object]) -> tuple[Fraction, str]:

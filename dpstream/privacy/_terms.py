@@ -1,6 +1,7 @@
 """The public parameters of a private release, checked once."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Rational
@@ -71,6 +72,12 @@ class Terms:
                 f"epsilon must leave at least {_SMALLEST_EPSILON} for each release, not {each:g}."
             )
         return terms
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **more: Any) -> "Terms":
+        """The terms among a public function's `arguments`, such as its `locals()`."""
+        names = {field.name for field in fields(cls)}
+        return cls.checked(**{name: value for name, value in arguments.items() if name in names} | more)
 
     @property
     def epsilon_each(self) -> Fraction:

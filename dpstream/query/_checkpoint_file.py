@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from dpstream._durable import sync_descriptor, sync_folder
+from sketches._core.saving import dump, load
 from sketches._core.signals import uninterrupted
-from sketches._core.summary import dump, load
 
 _claims: set[tuple[int, int, Path]] = set()
 
@@ -26,7 +27,7 @@ def write(path: Path, state: dict[str, Any]) -> None:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
+            sync_descriptor(file.fileno())
         draft.replace(path)
     except OSError as error:
         with suppress(OSError):
@@ -34,9 +35,7 @@ def write(path: Path, state: dict[str, Any]) -> None:
         raise OSError(
             error.errno, f"the checkpoint could not be written: {error.strerror}", str(path)
         ) from None
-    if sys.platform != "win32":
-        with _opened(path.parent) as folder:
-            os.fsync(folder)
+    sync_folder(path.parent)
 
 
 def read(path: Path) -> dict[str, Any]:

@@ -4,14 +4,37 @@ import warnings
 from typing import Any
 
 from dpstream.privacy._budget import Budget
+from dpstream.privacy._design import Design
 from dpstream.privacy._release import Release
 from dpstream.privacy._terms import Terms
 from sketches._core.custom import as_summary
+from sketches._core.summary import Summary
 
+from ._engine import Engine
 from ._private import Private
 
 
-class PrivateQuery(Private):
+class QueryEngine(Engine[Summary]):
+    kind = "PrivateQuery"
+
+    def release(self, at: Any) -> Release:
+        """The next of the planned releases."""
+        with self._recording():
+            moment, read = self.summary.reader(at)
+            label = f"{len(self.publisher.charges) + 1} {moment}".strip()
+            return self.publisher.publish({label: read}, label, 1, self.terms.releases)[0]
+
+    def named_release(self, name: str) -> Release:
+        """The release of this name. Each new name costs as much again, beyond `releases` if need be."""
+        with self._recording():
+            return self.publisher.publish({name: lambda: self.summary}, name, 1, None)[0]
+
+    def last(self) -> Release | None:
+        with self._lock:
+            return next(reversed(self.publisher.released.values()), None)
+
+
+class PrivateQuery(Private[QueryEngine]):
     """Feeds its own copy of an empty sketch or window, and releases the answer with noise.
 
     All its `releases` together are (`epsilon`, `delta`)-private for one event added, removed or
@@ -30,7 +53,7 @@ class PrivateQuery(Private):
     True
     """
 
-    _kind = "PrivateQuery"
+    _engine_type = QueryEngine
 
     def __init__(
         self,
@@ -47,39 +70,28 @@ class PrivateQuery(Private):
         budget: Budget | None = None,
         allow_measured: bool = False,
     ) -> None:
-        terms = Terms.checked(
-            epsilon, delta, alpha, confidence, mechanism, releases, max_weight, max_value, allow_measured
-        )
-        self._start(as_summary(template), terms, budget)
+        terms = Terms.among(locals())
+        self._start(QueryEngine(Design.of(terms, as_summary(template)), budget))
 
     def update(self, item: Any, weight: int = 1, **time: Any) -> None:
         """Add one event. A window by time also takes `time=`."""
-        self._summary.update(item, weight, **time)
+        self._engine.summary.update(item, weight, **time)
 
     def update_many(self, items: Any, weights: Any = None, **times: Any) -> None:
         """Add a batch, all or nothing. A window by time also takes `times=`."""
-        self._summary.update_many(items, weights, **times)
+        self._engine.summary.update_many(items, weights, **times)
 
     def query(self, *, at: Any = None) -> Release:
         """Spend one release, whether or not events have arrived. A window by time needs `at=`.
 
         Raises `BudgetExceeded` once `releases` have been made, or if the shared budget is too low.
         """
-        with self._recording():
-            moment, read = self._summary._reader(at)
-            label = f"{len(self._publisher.charges) + 1} {moment}".strip()
-            estimates = {label: lambda: self._measure(read())}
-            (release,) = self._publisher.publish(estimates, label, 1, self._terms.releases)
-        if self._publisher.replayed:
+        release = self._engine.release(at)
+        if self._engine.publisher.replayed:
             warnings.warn("this release was recorded earlier, so later events are not in it.", stacklevel=2)
         return release
-
-    def _named_release(self, name: str) -> Release:
-        """The release of this name. Each new name costs as much again, beyond `releases` if need be."""
-        return self._publish({name: lambda: self._measure(self._summary)}, name, 1, None)[0]
 
     @property
     def last(self) -> Release | None:
         """The latest release again, at no cost; None before the first."""
-        with self._lock:
-            return next(reversed(self._publisher.released.values()), None)
+        return self._engine.last()

@@ -9,18 +9,24 @@ breaks its contract on either stream, and a union bound over them adds up those 
 """
 
 import json
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import partial
 from typing import Any
 
 from dpstream._time.units import as_datetime, instant, iso
-from dpstream.privacy import _calibrate
 from dpstream.privacy._budget import Budget
+from dpstream.privacy._design import Design
 from dpstream.privacy._release import Release
 from dpstream.privacy._terms import Terms
 from dpstream.query._private import Private
 from dpstream.window._scheduled_windows import ScheduledWindows
+
+from ._engine import Engine
+
+#: The name of the one charge that pays for a whole series.
+CHARGE = "series"
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +45,34 @@ class WindowRelease:
         return f"{iso(self.start)} to {iso(self.end)}: {self.release}"
 
 
-class PrivateSeries(Private):
+def design_series(sketch: Any, arguments: Mapping[str, Any], groups: int = 1) -> Design[ScheduledWindows]:
+    """From a constructor's `arguments`: the schedule and the privacy terms, by name."""
+    schedule = {name: arguments[name] for name in ("span", "step", "start", "end")}
+    if schedule["start"] is None or schedule["end"] is None:
+        raise TypeError("a private series needs a public start and end: the data's own would reveal events.")
+    windows = ScheduledWindows(sketch, **schedule)
+    sharing = "windows" if len(windows.schedule.windows) > 1 else "groups" if groups > 1 else None
+    return Design.of(Terms.among(arguments, releases=windows.schedule.overlap), windows, sharing)
+
+
+class SeriesEngine(Engine[ScheduledWindows]):
+    kind = "PrivateSeries"
+
+    def releases(self, until: Any) -> list[WindowRelease]:
+        schedule = self.summary.schedule
+        windows = schedule.windows
+        if until is not None:
+            windows = range(windows.start, min(schedule.ending_by(instant("until", until)) + 1, windows.stop))
+        readings = {schedule.label(k): partial(self.summary.reading, k) for k in windows}
+        with self._lock:
+            with self._recording():
+                releases = self.publisher.publish(readings, CHARGE, self.terms.releases, 1)
+            self.summary.expire(windows.stop)
+        bounds = (map(as_datetime, schedule.bounds(k)) for k in windows)
+        return [WindowRelease(a, b, release) for (a, b), release in zip(bounds, releases, strict=True)]
+
+
+class PrivateSeries(Private[SeriesEngine]):
     """Releases a statistic for each window [start + k step, start + k step + span) that ends by `end`.
 
     `epsilon` and `delta` pay for the whole series, and are split only among the windows that can hold one
@@ -55,8 +88,7 @@ class PrivateSeries(Private):
     (25, 7)
     """
 
-    _kind = "PrivateSeries"
-    _summary: ScheduledWindows
+    _engine_type = SeriesEngine
 
     def __init__(
         self,
@@ -76,34 +108,15 @@ class PrivateSeries(Private):
         budget: Budget | None = None,
         allow_measured: bool = False,
     ) -> None:
-        if start is None or end is None:
-            raise TypeError(
-                "a private series needs a public start and end: the data's own would reveal events."
-            )
-        windows = ScheduledWindows(sketch, span=span, step=step, start=start, end=end)
-        shares = windows.schedule.overlap
-        terms = Terms.checked(
-            epsilon, delta, alpha, confidence, mechanism, shares, max_weight, max_value, allow_measured
-        )
-        several = len(windows.schedule.windows) > 1
-        if several and not terms.delta and terms.max_value is None:
-            # So that the refusal is that of several releases, and does not ask for a max_value in vain.
-            probe = replace(terms, releases=max(shares, 2))
-            _calibrate.mechanism_of(probe, _calibrate.tune(probe, windows))
-        self._start(windows, terms, budget)
-        if several and self._publisher.one_release_a_seed:
-            raise ValueError(
-                "delta=0 with these terms is proved for one release only, and the windows share a seed. "
-                'Use mechanism "direct", alpha=0 with mechanism "smooth", or delta > 0.'
-            )
+        self._start(SeriesEngine(design_series(sketch, locals()), budget))
 
     def update(self, item: Any, weight: int = 1, *, time: Any) -> None:
         """Add one event."""
-        self._summary.update(item, weight, time=time)
+        self._engine.summary.update(item, weight, time=time)
 
     def update_many(self, items: Any, weights: Any = None, *, times: Any) -> None:
         """Add a batch, all or nothing."""
-        self._summary.update_many(items, weights, times=times)
+        self._engine.summary.update_many(items, weights, times=times)
 
     def query(self, until: Any = None) -> list[WindowRelease]:
         """Every window that ends by `until`, or all of them, in order and with the empty ones.
@@ -111,16 +124,4 @@ class PrivateSeries(Private):
         The first release spends the whole budget. A window is released once: asking again returns the same
         release, whatever has arrived since. `until` must not depend on the events.
         """
-        schedule = self._summary.schedule
-        windows = schedule.windows
-        if until is not None:
-            windows = range(windows.start, min(schedule.ending_by(instant("until", until)) + 1, windows.stop))
-        estimates = {schedule.label(k): partial(self._measure_window, k) for k in windows}
-        with self._lock:
-            releases = self._publish(estimates, "series", self._terms.releases, 1)
-            self._summary._expire(windows.stop)
-        bounds = (map(as_datetime, schedule.bounds(k)) for k in windows)
-        return [WindowRelease(a, b, release) for (a, b), release in zip(bounds, releases, strict=True)]
-
-    def _measure_window(self, window: int) -> object:
-        return self._measure(self._summary._window(window))
+        return self._engine.releases(until)

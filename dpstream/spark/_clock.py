@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dpstream.window._schedule import Schedule
-from dpstream.window._times import SECOND
+from dpstream._time.schedule import Schedule
+from dpstream._time.units import SECOND
 
 
 def now() -> int:

@@ -4,9 +4,9 @@ import pickle
 from typing import Any, NamedTuple
 
 from sketches import from_bytes
-from sketches._core.custom import Custom
+from sketches._core.saving import dump
 from sketches._core.sketch import Sketch
-from sketches._core.summary import Summary, dump
+from sketches._core.summary import Summary
 
 
 class Codec(NamedTuple):
@@ -16,7 +16,7 @@ class Codec(NamedTuple):
 
     @classmethod
     def of(cls, sketch: Sketch) -> "Codec":
-        return cls(isinstance(sketch, Custom) or not type(sketch).__module__.startswith("sketches."))
+        return cls(sketch.foreign or not type(sketch).__module__.startswith("sketches."))
 
     def dumps(self, summary: Summary) -> bytes:
         if not self.pickled:

@@ -61,7 +61,7 @@ class Columns:
         if isinstance(sketch, AGMMST) and len(keys) != 3:
             raise ValueError(f"AGMMST needs three columns as its key, (u, v, cost), not {brief(key)}.")
         if not keys and not isinstance(sketch, Sum):
-            raise TypeError(f"{sketch._title()} needs key=: a column's name, or a list of them.")
+            raise TypeError(f"{sketch.statistic_name()} needs key=: a column's name, or a list of them.")
         if on_invalid not in _MODES:
             raise ValueError(f"on_invalid must be one of {', '.join(_MODES)}, not {brief(on_invalid)}.")
         if (group is None) != (groups is None):
@@ -104,12 +104,12 @@ class Columns:
             table = self._keep(table, _present(table[name]), "key", "is null or NaN")
         if self.weight is not None:
             table = self._keep(table, _present(table["weight"]), "weight", "is null or NaN")
-            table = self._weighed(table, sketch._rule)
+            table = self._weighed(table, sketch.weight_rule)
         if names and len(table):
             codes, valid = _encoded(sketch, table.select(names) if len(names) > 1 else table[names[0]])
-            table = self._keep(table, valid, "key", f"is not one that {sketch._title()} takes")
+            table = self._keep(table, valid, "key", f"is not one that {sketch.statistic_name()} takes")
         else:
-            codes = np.zeros(len(table), sketch._code_type)
+            codes = np.zeros(len(table), sketch.encoding.dtype)
         weights = None if self.weight is None else table["weight"].to_numpy()
         return Events(codes, weights), _micros(table["time"]), table["number"].to_numpy()
 
@@ -180,13 +180,13 @@ def _present(column: Any) -> Mask | None:
 def _encoded(sketch: Sketch, items: Any) -> tuple[NDArray[Any], Mask | None]:
     """The codes of the items that the sketch takes, and which those are; None for all."""
     with suppress(TypeError, ValueError):
-        return sketch._encode(items), None
+        return sketch.encoding.many(items), None
     codes, valid = [], np.zeros(len(items), np.bool_)
     for row, item in enumerate(rows(items)):
         with suppress(TypeError, ValueError):
-            codes.append(sketch._encode_one(item))
+            codes.append(sketch.encoding.one(item))
             valid[row] = True
-    return np.fromiter(codes, sketch._code_type, len(codes)), valid
+    return np.fromiter(codes, sketch.encoding.dtype, len(codes)), valid
 
 
 def _micros(column: Any) -> Times:

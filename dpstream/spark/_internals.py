@@ -1,10 +1,22 @@
-"""What reading by repeated queries needs, and Spark has no public interface for."""
+"""All that the series needs, and Spark has no public interface for."""
+
+# ruff: noqa: SLF001 - PySpark reaches the JVM through private attributes, which only this file touches.
 
 from typing import Any
 
 #: The packages of Spark's own sources (files, rate, socket, memory, Kafka), which give all that is asked for.
 _UNPAGED = ("org.apache.spark.sql.execution.streaming.", "org.apache.spark.sql.kafka010.")
 _AVAILABLE_NOW = "org.apache.spark.sql.connector.read.streaming.SupportsTriggerAvailableNow"
+
+
+def analysed_plan(frame: Any) -> str:
+    return str(frame._jdf.queryExecution().analyzed().toString())
+
+
+def hadoop_files(spark: Any, folder: str) -> tuple[Any, Any]:
+    """Hadoop's class for paths, and the file system that `folder` is on."""
+    path = spark._jvm.org.apache.hadoop.fs.Path
+    return path, path(folder).getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
 
 
 def ran_to_its_end(query: Any) -> bool:
@@ -19,7 +31,7 @@ def found_nothing(query: Any) -> bool:
 
 def paged_sources(query: Any) -> list[int]:
     """The sources that an `availableNow` query may leave half read, by their places in a progress report."""
-    from py4j.java_gateway import is_instance_of  # type: ignore[import-untyped]
+    from py4j.java_gateway import is_instance_of
     from pyspark import SparkContext
 
     once, distinct = _asks_once(query), _execution(query).sources().distinct()
@@ -43,7 +55,7 @@ def finish(query: Any) -> None:
 
 def check_alive(context: Any) -> None:
     """Python outlives a JVM that is killed, and learns of it only by calling it."""
-    from py4j.protocol import Py4JError  # type: ignore[import-untyped]
+    from py4j.protocol import Py4JError
 
     try:
         alive = context._jsc is not None and not context._jsc.sc().isStopped()

@@ -15,6 +15,7 @@ from typing import Any
 from dpstream._durable import make_folder, sync_file, sync_folder
 
 from ._columns import Columns
+from ._internals import hadoop_files
 from ._state import State
 
 
@@ -40,8 +41,7 @@ class Output:
 
     def __init__(self, spark: Any, folder: str, state: State) -> None:
         self._spark, self._state, self._written = spark, state, 0
-        self._path = spark._jvm.org.apache.hadoop.fs.Path
-        self._files = self._path(folder).getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
+        self._path, self._files = hadoop_files(spark, folder)
         self._folder = self._files.makeQualified(self._path(folder))
         self._local: Path | None = None
         if self._files.getScheme() == "file":

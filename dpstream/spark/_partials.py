@@ -14,7 +14,6 @@ import numpy as np
 
 from dpstream._time.schedule import Schedule
 from dpstream.window._by_time.time_store import run_starts
-from dpstream.window._store import fresh
 from sketches._core.sketch import Sketch
 
 from ._codec import Codec
@@ -86,8 +85,8 @@ class Partials:
             group, pane = divmod(int(places[start]), width)
             cell = group, first + pane
             if cell not in cells:
-                cells[cell] = fresh(sketch)
-            cells[cell]._absorb(events.take(slice(start, stop)))
+                cells[cell] = sketch.fresh()
+            cells[cell].absorb(events.take(slice(start, stop)))
 
     def _merged(self, partials: Iterable[Any]) -> Iterator[tuple[int, int, bytes]]:
         cells: dict[Cell, bytes | Sketch] = {}  # bytes until a second partial comes

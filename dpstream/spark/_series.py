@@ -14,15 +14,17 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dpstream._time.units import LAST, SECOND, duration, instant
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._plan import Plan
+from dpstream.query._private_series import design_series
 from dpstream.window._store import as_sketch
-from dpstream.window._times import LAST, SECOND, duration, instant
-from sketches._params import brief, real
+from sketches._core.params import brief, real
 
 from ._clock import Clock
 from ._codec import Codec
 from ._columns import Columns
+from ._internals import analysed_plan
 from ._reader import Stopped
 from ._releases import Releases
 from ._run import Run
@@ -77,28 +79,12 @@ class SparkSeries:
         self._patience = duration("patience", patience) / SECOND
         template = as_sketch(sketch)
         self._columns = Columns.checked(template, key, time, weight, group, groups, on_invalid)
-        self._releases = Releases(
-            template,
-            span=span,
-            step=step,
-            start=start,
-            end=end,
-            epsilon=epsilon,
-            delta=delta,
-            alpha=alpha,
-            confidence=confidence,
-            mechanism=mechanism,
-            max_weight=max_weight,
-            max_value=max_value,
-            budget=budget,
-            allow_measured=allow_measured,
-        )
-        self._releases.plan_for(self._columns)  # which may refuse, before anything is written
+        self._releases = Releases(design_series(template, locals(), len(self._columns.groups)), budget)
         self._codec = Codec.of(template)
         self._output = None if output is None else os.fspath(output)
         self._folder = self._checkpoint_folder(checkpoint)
         with closing(State(self._folder, self._codec)) as state:
-            self._releases.attach(state, template._title(), self._columns)
+            self._releases.attach(state, template.statistic_name(), self._columns)
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
@@ -178,7 +164,7 @@ class SparkSeries:
         )
 
     def _follow(self, run: Run, clock: Clock) -> None:
-        from py4j.protocol import Py4JError  # type: ignore[import-untyped]
+        from py4j.protocol import Py4JError
 
         try:
             with closing(run), suppress(Stopped):
@@ -209,10 +195,8 @@ class SparkSeries:
             self._thread.join()
 
     def __repr__(self) -> str:
-        plan = self.plan
-        return (
-            f"<SparkSeries of {self._releases.sketch._title()}: epsilon {plan.epsilon:g}, {plan.mechanism}>"
-        )
+        plan, name = self.plan, self._releases.sketch.statistic_name()
+        return f"<SparkSeries of {name}: epsilon {plan.epsilon:g}, {plan.mechanism}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise TypeError("a copy of a SparkSeries could spend again. Make another with the same checkpoint.")
@@ -226,7 +210,7 @@ def _checked(events: Any) -> Any:
         )
     if not hasattr(kind, "isStreaming"):
         raise TypeError(f"events must be a Spark DataFrame, not a {kind.__name__}.")
-    plan = events._jdf.queryExecution().analyzed().toString()
+    plan = analysed_plan(events)
     if events.isStreaming and re.search(r"^[\s:+~'-]*EventTimeWatermark ", plan, re.MULTILINE):
         raise ValueError(
             "events has a watermark, which one event from the future can move so as to drop many others. "

@@ -27,8 +27,8 @@ from pathlib import Path
 from typing import Any
 
 from dpstream._durable import SQLITE_PRAGMAS, make_folder, sync_folder
-from sketches._params import brief
-from sketches._sketch import Sketch
+from sketches._core.params import brief
+from sketches._core.sketch import Sketch
 
 from ._codec import Codec
 

@@ -7,7 +7,8 @@ from dpstream._time.schedule import Schedule
 from dpstream._time.units import Times, as_datetime, instant, iso, spell
 from sketches._core.input.events import Events
 from sketches._core.params import whole
-from sketches._core.summary import State
+from sketches._core.protocols import Reading, State
+from sketches._core.sketch import Sketch
 
 from ._store import as_sketch
 from ._window import Window, time_store
@@ -23,7 +24,7 @@ class ScheduledWindows(Window):
     [(1, 1.0), (2, 0.0), (3, 2.0)]
     """
 
-    _kind = "ScheduledWindows"
+    saved_as = "ScheduledWindows"
     #: The earliest and latest times so far, kept only where the schedule lacks a start or an end.
     _seen: tuple[int, ...] = ()
 
@@ -41,13 +42,27 @@ class ScheduledWindows(Window):
     def schedule(self) -> Schedule:
         return self._clocked().schedule
 
+    @property
+    def prototype(self) -> Sketch:
+        """The empty sketch that every pane or open window is a copy of."""
+        return self._store.sketch
+
+    def reading(self, window: int) -> Reading:
+        """One window, which is not expired by being read."""
+        return self._window(window)
+
+    def expire(self, window: int) -> None:
+        """Forget whatever only the windows before this one need."""
+        with self.state_lock:
+            self._clocked().expire(window)
+
     def estimates(self) -> list[tuple[datetime, datetime, float]]:
         """Each window's start, end and estimate, which is NOT private. Nothing expires.
 
         Without a start, the first window starts in the step of the earliest event. Without an end, the last
         is the first that ends after the latest event.
         """
-        with self._lock:
+        with self.state_lock:
             self._flush()
             schedule = self.schedule
             first, stop = schedule.first, schedule.stop
@@ -71,15 +86,15 @@ class ScheduledWindows(Window):
             self._seen = min(*times, *self._seen), max(*times, *self._seen)
 
     def merge(self, other: Self) -> None:
-        with self._lock:
+        with self.state_lock:
             super().merge(other)
             self._see(*other._seen)
 
-    def _state(self) -> State:
-        return super()._state() | {"seen": self._seen}
+    def saved_state(self) -> State:
+        return super().saved_state() | {"seen": self._seen}
 
     @classmethod
-    def _restore(cls, state: State) -> Self:
-        windows = super()._restore(state)
+    def restored(cls, state: State) -> Self:
+        windows: Self = super().restored(state)
         windows._see(*(whole("a time", time) for time in state["seen"]))
         return windows

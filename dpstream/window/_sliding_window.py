@@ -8,7 +8,6 @@ from dpstream._time.schedule import Schedule
 from dpstream._time.units import instant, iso, spell
 from sketches import DistinctCount
 from sketches._core.contract import DEFAULT_ETA
-from sketches._core.custom import Custom
 from sketches._core.params import real
 from sketches._core.sketch import Sketch
 from sketches._exact.lis import LIS
@@ -18,7 +17,7 @@ from ._by_count.last_seen import LastSeen
 from ._by_count.nested_tails import NestedTails
 from ._by_count.ring import Ring
 from ._smooth_histogram import LEAST_RHO
-from ._store import CountStore, as_sketch, retuned, starts_exact
+from ._store import CountStore, as_sketch
 from ._window import Window, checked_length, time_store
 
 _SMALL_RING = 2**20  # bytes, below which exact answers are worth more than any saving
@@ -44,7 +43,7 @@ class SlidingWindow(Window):
     (2.0, 1.0)
     """
 
-    _kind = "SlidingWindow"
+    saved_as = "SlidingWindow"
 
     def __init__(
         self,
@@ -74,18 +73,18 @@ class SlidingWindow(Window):
             self._adopt(sketch, _pick(sketch, length, rho, eta or DEFAULT_ETA), {"events": length})
         else:
             rho, eta = real("alpha", alpha, at_least=0, below=1), eta or DEFAULT_ETA
-            store = _pick(retuned(sketch, rho, eta), length, rho, eta)
+            store = _pick(sketch.retuned(rho, eta), length, rho, eta)
             self._adopt(sketch, store, {"events": length, "alpha": rho})
 
     def _rebuilt(self, sketch: Sketch, rho: float, eta: float) -> Self:
         length = self._counted().length
         return self._of(sketch, _pick(sketch, length, rho, eta), {"events": length, "alpha": rho})
 
-    def _tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
+    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
         if self._timed:
-            return super()._tuned_direct(rho, eta, noise)
+            return super().tuned_direct(rho, eta, noise)
         # A shift of the window is a replacement, which the per-seed bounds cover. A histogram has none.
-        sketch, length = self._sketch._tuned_direct(rho, eta, noise), self._counted().length
+        sketch, length = self._sketch.tuned_direct(rho, eta, noise), self._counted().length
         if sketch is None:
             return None
         ring = Ring.over(sketch, length, self._sketch)
@@ -96,7 +95,7 @@ class SlidingWindow(Window):
 
 
 def _cells_or_ring(cells: LastSeen | None, ring: Ring, sketch: Sketch) -> CountStore:
-    if cells is None or (starts_exact(sketch) and ring.max_nbytes() <= max(cells.max_nbytes(), _SMALL_RING)):
+    if cells is None or (sketch.starts_exact and ring.max_nbytes() <= max(cells.max_nbytes(), _SMALL_RING)):
         return ring
     return cells
 
@@ -112,7 +111,7 @@ def _pick(sketch: Sketch, length: int, rho: float, eta: float) -> CountStore:
         return ring
     chain = Histogram.over(sketch, length, rho, eta)
     # A user's class that states no ceiling gives nothing to compare, and smoothness is declared to be used.
-    unknown = isinstance(sketch, Custom) and chain.sketch.max_nbytes == math.inf
+    unknown = sketch.foreign and chain.sketch.max_nbytes == math.inf
     if chain.prunes and (unknown or chain.expected_ceiling() < ring.max_nbytes()):
         refuse_deletions(chain.sketch, "This window picked one to save memory; alpha=0 keeps a ring instead.")
         return chain

@@ -9,7 +9,7 @@ from sketches._core.table import MIN_DELTA
 
 from ._by_count.histogram import Histogram, refuse_deletions
 from ._by_count.ring import Ring
-from ._store import CountStore, as_sketch, retuned
+from ._store import CountStore, as_sketch
 from ._window import Window, checked_length
 
 #: Below this, floating point would decide the pruning.
@@ -33,7 +33,7 @@ class SmoothHistogram(Window):
     True
     """
 
-    _kind = "SmoothHistogram"
+    saved_as = "SmoothHistogram"
 
     def __init__(
         self, sketch: Any, *, events: int, alpha: float = DEFAULT_RHO, delta: float | None = None
@@ -56,6 +56,6 @@ class SmoothHistogram(Window):
 
 def _chain(sketch: Sketch, length: int, rho: float, eta: float) -> CountStore:
     exact = rho < LEAST_RHO
-    store = Ring(retuned(sketch, 0.0, eta), length) if exact else Histogram.over(sketch, length, rho, eta)
+    store = Ring(sketch.retuned(0.0, eta), length) if exact else Histogram.over(sketch, length, rho, eta)
     refuse_deletions(store.sketch, "Use SlidingWindow.")
     return store

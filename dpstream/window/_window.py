@@ -2,24 +2,23 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from dpstream._time.schedule import Schedule
 from dpstream._time.units import Times, instant, instants, iso, spell
-from sketches._core.custom import Custom
 from sketches._core.input.events import MAX_MASS, Events, WeightRule
 from sketches._core.params import flag, whole
+from sketches._core.protocols import Number, Reading, State
 from sketches._core.signals import uninterrupted
 from sketches._core.sketch import Sketch
-from sketches._core.summary import Number, State, Summary
-from sketches._exact.lis import LIS
+from sketches._core.summary import Summary
 
 from ._by_time.open_windows import OpenWindows
 from ._by_time.panes import Panes
 from ._by_time.time_store import TimeStore
-from ._store import STORES, CountStore, Store, fresh, merges
+from ._store import STORES, CountStore, Store
 
 MOST_EVENTS = 2**48
 _BUFFER_LENGTH = 1024
@@ -36,9 +35,9 @@ class Window(Summary):
         """`sketch` is the template that `store` was picked for, and is never fed."""
         self._sketch, self._store, self._options = sketch, store, options
         self.contract, self.measured = store.contract, store.sketch.measured
-        self._mergeable = isinstance(store, Panes)
+        self.mergeable = isinstance(store, Panes)
         self._timed = isinstance(store, TimeStore)
-        self._lock = threading.RLock()
+        self.state_lock = threading.RLock()
         self._buffer: list[tuple[Any, int, int]] = []
         self._buffered_mass = 0
         self._fed = self._half_changed = False
@@ -47,28 +46,29 @@ class Window(Summary):
 
     @classmethod
     def _of(cls, sketch: Sketch, store: Store, options: State) -> Self:
-        return object.__new__(cls)._adopt(sketch, store, options)
+        window: Self = object.__new__(cls)
+        return window._adopt(sketch, store, options)
 
     @property
-    def _rule(self) -> WeightRule:
-        return self._store.sketch._rule
+    def weight_rule(self) -> WeightRule:
+        return self._store.sketch.weight_rule
 
-    @_rule.setter
-    def _rule(self, rule: WeightRule) -> None:
-        self._store.sketch._rule = rule
+    @weight_rule.setter
+    def weight_rule(self, rule: WeightRule) -> None:
+        self._store.sketch.weight_rule = rule
 
     def update(self, item: Any, weight: int = 1, *, time: Any = None) -> None:
         """Add one event. A window by time needs its `time`."""
         sketch = self._store.sketch
         self._check_clock("time", time)
         event = (
-            sketch._encode_one(item),
-            sketch._rule.one(weight),
+            sketch.encoding.one(item),
+            sketch.weight_rule.one(weight),
             instant("time", time) if self._timed else 0,
         )
-        with self._lock:
+        with self.state_lock:
             self._check_mass(abs(event[1]))
-            if type(sketch) is Custom:
+            if sketch.foreign:
                 self._try_out(Events(np.fromiter(event[:1], object, 1), np.array(event[1:2], np.int64)))
             self._buffer.append(event)
             self._buffered_mass += abs(event[1])
@@ -79,13 +79,13 @@ class Window(Summary):
     def update_many(self, items: Any, weights: Any = None, *, times: Any = None) -> None:
         """Add a batch from lists, numpy, pandas or Arrow. If any event is refused, none is added."""
         self._check_clock("times", times)
-        events = self._store.sketch._prepare(items, weights)
+        events = self._store.sketch.encoding.events(items, weights, self.weight_rule)
         moments = instants(times, len(events.codes)) if self._timed else None
         if len(events.codes):
-            with self._lock:
+            with self.state_lock:
                 self._flush()
                 self._check_mass(events.mass())
-                if type(self._store.sketch) is Custom:
+                if self._store.sketch.foreign:
                     self._try_out(events)
                 self._fed = True
                 with self._changing():
@@ -93,9 +93,9 @@ class Window(Summary):
 
     def _try_out(self, events: Events) -> None:
         """A user's class checks an item only when it is fed, so a spare instance gets the events first."""
-        trial, self._trial = self._trial or fresh(self._store.sketch), None
-        trial._absorb(events)
-        if trial._mass < _BUFFER_LENGTH:
+        trial, self._trial = self._trial or self._store.sketch.fresh(), None
+        trial.absorb(events)
+        if trial.mass_held < _BUFFER_LENGTH:
             self._trial = trial
 
     def _check_clock(self, name: str, value: Any) -> None:
@@ -125,7 +125,7 @@ class Window(Summary):
 
     def _drain(self) -> None:
         codes, weights, times = zip(*self._buffer, strict=True)
-        array = np.fromiter(codes, self._store.sketch._code_type, len(codes))
+        array = np.fromiter(codes, self._store.sketch.encoding.dtype, len(codes))
         with self._changing():
             self._buffer, self._buffered_mass = [], 0
             self._add(Events(array, np.array(weights, np.int64)), np.array(times, np.int64))
@@ -141,10 +141,10 @@ class Window(Summary):
 
     def query(self, *, at: Any = None) -> float:
         """The estimate. It is NOT private. By time, it is for [at - span, at), and expires what is older."""
-        with self._lock:
-            return float(self._reader(at)[1]()._estimate())
+        with self.state_lock:
+            return float(self.reader(at)[1]().raw_estimate())
 
-    def _reader(self, at: Any) -> tuple[str, Callable[[], Summary]]:
+    def reader(self, at: Any) -> tuple[str, Callable[[], Reading]]:
         self._check_clock("at", at)
         if not self._timed:
             return "", lambda: self
@@ -159,41 +159,36 @@ class Window(Summary):
             )
         store.check_live(window)
 
-        def read() -> Summary:
-            with self._lock:
-                self._expire(window)
+        def read() -> Reading:
+            with self.state_lock:
+                store.expire(window)
                 return self._window(window)
 
         return schedule.label(window), read
 
     def _window(self, window: int) -> Sketch:
         """One window by time, as a sketch to read while the lock is held."""
-        with self._lock:
+        with self.state_lock:
             self._flush()
             return self._clocked().window(window)
 
-    def _expire(self, window: int) -> None:
-        with self._lock:
-            self._clocked().expire(window)
-
-    def _estimate(self) -> Number:
-        with self._lock:
+    def raw_estimate(self) -> Number:
+        with self.state_lock:
             self._flush()
             return self._counted().estimate()
 
-    def _statistic(self) -> Number:
-        with self._lock:
+    def direct_statistic(self) -> Number:
+        with self.state_lock:
             self._flush()
             return self._counted().statistic()
 
-    def _from_statistic(self, statistic: float) -> float:
-        return self._store.sketch._from_statistic(statistic)
+    def from_direct(self, statistic: float) -> float:
+        return self._store.sketch.from_direct(statistic)
 
     def merge(self, other: Self) -> None:
         """Add all of `other`'s events. Both must be by time, with one schedule and one mergeable sketch."""
-        if not self._mergeable:
-            raise self._unmergeable()
-        if type(other) is not type(self) or not other._mergeable:
+        self.check_mergeable()
+        if type(other) is not type(self) or not other.mergeable:
             raise TypeError(f"cannot merge {other!r} into {self!r}.")
         if other._clocked().schedule != self._clocked().schedule:
             raise ValueError(
@@ -201,18 +196,18 @@ class Window(Summary):
                 "Make one with the other's empty_like()."
             )
         first, second = sorted((self, other), key=id)
-        with first._lock, second._lock:
+        with first.state_lock, second.state_lock:
             self._flush()
             other._flush()
             self._check_mass(other._store.mass)
-            fresh(self._store.sketch).merge(other._store.sketch)  # refuses another seed or shape
+            self._store.sketch.fresh().merge(other._store.sketch)  # refuses another seed or shape
             with self._changing():
-                self._clocked().merge(other._clocked())
+                cast(Panes, self._store).merge(cast(Panes, other._store))
             self._fed |= other._fed
 
     def empty_like(self) -> Self:
         """An empty copy with the same parameters and seed."""
-        return self._of(fresh(self._sketch), self._store.empty(), self._options)
+        return self._of(self._sketch.fresh(), self._store.empty(), self._options)
 
     def tuned(self, rho: float, eta: float) -> Self:
         """An empty copy, with a fresh secret seed, whose `contract` is at least as tight as asked."""
@@ -221,9 +216,9 @@ class Window(Summary):
             return self._of(sketch, time_store(sketch, self._clocked().schedule), self._options)
         return self._rebuilt(sketch, rho, eta)
 
-    def _tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
+    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
         # For a fixed seed, a window by time is the sketch of its own events, so the sketch's bound holds.
-        sketch = self._sketch._tuned_direct(rho, eta, noise) if self._timed else None
+        sketch = self._sketch.tuned_direct(rho, eta, noise) if self._timed else None
         if sketch is None:
             return None
         return self._of(sketch, time_store(sketch, self._clocked().schedule), self._options)
@@ -235,22 +230,20 @@ class Window(Summary):
     def sensitivity(self, max_weight: int = 1) -> float:
         """The most that adding, removing or replacing one event moves the window's exact statistic.
 
-        By count, an added event also pushes the oldest out, and a removed one pulls an older one in. That
-        is a replacement if order does not matter, and LIS's bound holds wherever the new value goes. For
-        any other sketch it is two changes.
+        By count, an added event also pushes the oldest out, and a removed one pulls an older one in.
         """
         sketch = self._store.sketch
-        unordered = sketch._mergeable and not isinstance(sketch, Custom)
-        changes = 1 if self._timed or unordered or isinstance(sketch, LIS) else 2
-        return changes * sketch.sensitivity(max_weight)
+        return sketch.sensitivity(max_weight) if self._timed else sketch.shifted_sensitivity(max_weight)
 
-    def _private_rule(self, max_weight: int) -> WeightRule:
-        return self._store.sketch._private_rule(max_weight).capped(max(max_weight, _PRIVATE_WEIGHT))
+    def make_private(self, max_weight: int) -> None:
+        self.weight_rule = self._store.sketch.private_rule(max_weight).capped(
+            max(max_weight, _PRIVATE_WEIGHT)
+        )
 
     @property
     def nbytes(self) -> int:
         """The memory that the state takes now."""
-        with self._lock:
+        with self.state_lock:
             self._flush()
             return self._store.nbytes()
 
@@ -259,19 +252,19 @@ class Window(Summary):
         """The ceiling on `nbytes`, with room for buffered updates and a query; infinite if there is none."""
         return self._store.max_nbytes() + self._store.working_nbytes() + _BUFFER_NBYTES
 
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         return self._store.describe()
 
-    def _break_even(self) -> int | None:
-        return self._store.sketch._break_even() if self._timed else None
+    def break_even(self) -> int | None:
+        return self._store.sketch.break_even() if self._timed else None
 
     def _parameters(self) -> State:
         return {"sketch": self._sketch, **self._options}
 
-    def _is_empty(self) -> bool:
-        return not self._fed and self._sketch._is_empty()
+    def is_empty(self) -> bool:
+        return not self._fed and self._sketch.is_empty()
 
-    def _state(self) -> State:
+    def saved_state(self) -> State:
         self._flush()
         store = self._store
         return {
@@ -285,14 +278,14 @@ class Window(Summary):
         }
 
     @classmethod
-    def _restore(cls, state: State) -> Self:
+    def restored(cls, state: State) -> Self:
         if not all(isinstance(state[name], Sketch) for name in ("sketch", "prototype")):
             raise ValueError("the window holds no sketch")
         if "length" in state["settings"]:
             state["settings"]["length"] = checked_length(state["settings"]["length"])
         store = STORES[state["store"]](state["prototype"], **state["settings"])
         store.load(state["contents"])
-        window = cls._of(state["sketch"], store, dict(state["options"]))
+        window: Self = cls._of(state["sketch"], store, dict(state["options"]))
         window._fed = flag("fed", state["fed"])
         return window
 
@@ -302,5 +295,5 @@ def checked_length(events: Any) -> int:
 
 
 def time_store(sketch: Sketch, schedule: Schedule) -> TimeStore:
-    prototype = fresh(sketch)
-    return Panes(prototype, schedule) if merges(prototype) else OpenWindows(prototype, schedule)
+    prototype = sketch.fresh()
+    return Panes(prototype, schedule) if prototype.fresh_ones_merge() else OpenWindows(prototype, schedule)

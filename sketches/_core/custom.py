@@ -6,13 +6,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .contract import Contract
+from sketches._core.input.events import Encoding
+
+from .contract import DEFAULT_ETA, DEFAULT_RHO, Contract
 from .input import tabular
 from .input.events import BLOCK, Events, WeightRule
 from .params import brief, flag, real
+from .protocols import Footprint, Number, State
 from .signals import uninterrupted
 from .sketch import Sketch
-from .summary import Number, State, Summary
+from .summary import Summary
 
 _REQUIRED = ("update", "query", "tuned", "sensitivity")
 
@@ -29,17 +32,25 @@ def as_summary(template: Any) -> Summary:
     return Custom(template)
 
 
+def _objects(items: Any) -> NDArray[Any]:
+    rows = tabular.rows(items)
+    return np.fromiter(rows, object, len(rows))
+
+
 class Custom(Sketch):
     """Passes events, in order and unbuffered, to a user's sketch. Its codes are the items themselves."""
 
-    _kind = "Custom"
+    saved_as = "Custom"
     _unchecked: ClassVar[frozenset[type]] = frozenset()
-    _code_type = object
+    _why_unmergeable = "it has no merge()"
+    encoding = Encoding(object, lambda item: item, _objects)
+    footprint = Footprint(exact_event=math.inf)
+    foreign = True
 
     def __init__(self, inner: Any, asked: tuple[float, float] | None = None) -> None:
         """`asked` is the rho and eta that `inner` was tuned for; None for a template."""
         self._inner, self._asked = inner, asked
-        self._mergeable = hasattr(inner, "merge")
+        self.mergeable = hasattr(inner, "merge")
         self.measured = flag("measured", getattr(inner, "measured", False))
         rho, eta = asked or (0.0, 0.0)
         stated = Contract(*getattr(inner, "contract", (rho, 0.0, eta)))
@@ -49,29 +60,29 @@ class Custom(Sketch):
         super().__init__()
 
     def update(self, item: Any, weight: int = 1) -> None:
-        weight = self._rule.one(weight)
-        with self._lock, uninterrupted():
+        weight = self.weight_rule.one(weight)
+        with self.state_lock, uninterrupted():
             self._refuse_half_changed()
             mass = self._mass_with(abs(weight))
             with self._changing(atomic=True):  # the protocol: an update that raises changes nothing
                 if weight:
                     self._inner.update(item, weight)
-                self._mass = mass
+                self.mass_held = mass
 
     def tuned(self, rho: float, eta: float) -> Self:
         inner = self._inner.tuned(rho, eta)
         if inner is self._inner or inner is None:
             raise TypeError(f"{type(self._inner).__name__}.tuned() must return a new, empty sketch.")
         twin = type(self)(inner, (rho, eta))
-        twin._rule = self._rule
+        twin.weight_rule = self.weight_rule
         return twin
 
     def empty_like(self) -> Self:
         if hasattr(self._inner, "empty_like"):
             twin = type(self)(self._inner.empty_like(), self._asked)
-            twin._rule = self._rule
+            twin.weight_rule = self.weight_rule
             return twin
-        if self._asked is None or (self._mergeable and self.contract.eta):
+        if self._asked is None or (self.mergeable and self.contract.eta):
             name = type(self._inner).__name__
             raise TypeError(f"{name} needs an empty_like() for this: an empty copy with the same seed.")
         return self.tuned(*self._asked)
@@ -92,24 +103,29 @@ class Custom(Sketch):
     def __repr__(self) -> str:
         return type(self._inner).__name__  # its own repr may show data
 
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         return repr(self)
 
-    def _unmergeable(self) -> TypeError:
-        return TypeError(f"{self!r} cannot be split or merged: it has no merge().")
+    def shifted_sensitivity(self, max_weight: int) -> float:
+        """Even a class that merges may depend on the order of events."""
+        return 2 * self.sensitivity(max_weight)
 
-    def _private_rule(self, max_weight: int) -> WeightRule:
-        return self._rule.capped(max_weight)
+    def fresh(self) -> Self:
+        if hasattr(self._inner, "empty_like"):
+            return self.empty_like()
+        return self.tuned(*(self._asked or (DEFAULT_RHO, DEFAULT_ETA)))
 
-    def _encode(self, items: Any) -> NDArray[Any]:
-        rows = tabular.rows(items)
-        return np.fromiter(rows, object, len(rows))
+    def fresh_ones_merge(self) -> bool:
+        return self.mergeable and (hasattr(self._inner, "empty_like") or not self.contract.eta)
 
-    def _encode_one(self, item: Any) -> Any:
-        return item
+    def _buffer_nbytes(self) -> int:
+        return 0
 
-    def _is_empty(self) -> bool:
-        return super()._is_empty() and (self._asked is not None or not self._inner.query())
+    def private_rule(self, max_weight: int) -> WeightRule:
+        return self.weight_rule.capped(max_weight)
+
+    def is_empty(self) -> bool:
+        return super().is_empty() and (self._asked is not None or not self._inner.query())
 
     def _clear(self) -> None:
         """The inner sketch comes empty."""

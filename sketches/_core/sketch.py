@@ -9,37 +9,40 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .input.events import MAX_MASS, Events
+from .contract import Contract
+from .input.events import KEYS, MAX_MASS, Events, WeightRule
 from .params import whole
+from .protocols import Number, State, Windowable
 from .signals import uninterrupted
-from .summary import Number, State, Summary
+from .summary import Summary
 
+BUFFER_LENGTH = 4096
 _ONE, _MINUS_ONE = 1, -1
 _COUNTDOWN = 64  # events between looks at the buffer's length, which cost more than counting down
 _BUFFER_ENTRY = 64  # bytes allowed for a buffered key: a pointer and a small object
 
 
-class Sketch(Summary):
+class Sketch(Summary, Windowable):
     """A summary of a whole stream. A subclass gives `_clear`, `_apply`, `_answer`, `_save` and `_load`."""
 
     #: Types of item that are always valid, so that `update` may buffer them unchecked and out of order.
     #: Empty for a sketch whose items are not keys, or whose answer depends on their order.
     _unchecked: ClassVar[frozenset[type]] = frozenset({int, str})
-    #: The dtype of `_encode`'s result.
-    _code_type: ClassVar[Any] = np.uint64
-    _mergeable = True
-    _buffer_length = 4096
+    encoding = KEYS
+    weight_rule = WeightRule()
+    mergeable = True
+    _buffer_length = BUFFER_LENGTH
 
     def __init__(self) -> None:
         self._reset()
 
     def _reset(self) -> None:
-        self._lock = threading.RLock()
+        self.state_lock = threading.RLock()
         self._plain = self._unchecked
         self._inserted: list[Any] = []
         self._deleted: list[Any] = []
         self._weighted: list[tuple[Any, int]] = []
-        self._mass = 0
+        self.mass_held = 0
         self._half_changed = False
         self._clear()
 
@@ -50,17 +53,17 @@ class Sketch(Summary):
             if len(self._inserted) >= self._buffer_length:
                 self._flush()
             return
-        if weight is _MINUS_ONE and type(item) in self._plain and self._rule.low < 0:
+        if weight is _MINUS_ONE and type(item) in self._plain and self.weight_rule.low < 0:
             self._deleted.append(item)
         else:
-            event = self._encode_one(item), self._rule.one(weight)
-            with self._lock:
-                self._mass = self._mass_with(abs(event[1]))
+            event = self.encoding.one(item), self.weight_rule.one(weight)
+            with self.state_lock:
+                self.mass_held = self._mass_with(abs(event[1]))
                 self._weighted.append(event)
         if len(self._deleted) + len(self._weighted) >= self._buffer_length:
             self._flush()
 
-    def _updater(self) -> Callable[..., None]:
+    def updater(self) -> Callable[..., None]:
         if self._unchecked != Sketch._unchecked or type(self).update is not Sketch.update:
             return self.update
         inserted, countdown = self._inserted, _COUNTDOWN
@@ -83,15 +86,14 @@ class Sketch(Summary):
 
     def update_many(self, items: Any, weights: Any = None) -> None:
         """Add a batch from lists, numpy, pandas or Arrow. If any event is refused, none is added."""
-        self._absorb(self._prepare(items, weights))
+        self.absorb(self.encoding.events(items, weights, self.weight_rule))
 
     def merge(self, other: Self) -> None:
         """Add all of `other`'s events to this sketch. Both must have the same seed and shape."""
-        if not self._mergeable:
-            raise self._unmergeable()
+        self.check_mergeable()
         if type(other) is not type(self):
             raise TypeError(f"cannot merge {type(other).__name__} into {type(self).__name__}.")
-        mine, theirs = self._identity(), other._identity()
+        mine, theirs = self.identity(), other.identity()
         for name in mine:
             if mine[name] != theirs.get(name):
                 values = "" if name == "seed" else f" ({mine[name]} and {theirs.get(name)})"
@@ -100,13 +102,13 @@ class Sketch(Summary):
                     "Make one with the other's empty_like(), or give both the same arguments and seed."
                 )
         first, second = sorted((self, other), key=id)
-        with first._lock, second._lock:
+        with first.state_lock, second.state_lock:
             self._flush()
             other._flush()
-            mass = self._mass_with(other._mass)
+            mass = self._mass_with(other.mass_held)
             with self._changing():
                 self._merge(other)
-            self._mass = mass
+            self.mass_held = mass
 
     def empty_like(self) -> Self:
         """An empty copy with the same parameters and seed, which can therefore be merged with this one."""
@@ -130,19 +132,47 @@ class Sketch(Summary):
     @property
     def nbytes(self) -> int:
         """The memory that the state takes now."""
-        with self._lock:
+        with self.state_lock:
             self._flush()
             return self._state_nbytes()
+
+    def make_private(self, max_weight: int) -> None:
+        self.weight_rule = self.private_rule(max_weight)
+
+    def private_rule(self, max_weight: int) -> WeightRule:
+        any_weight = self.sensitivity(1) == self.sensitivity(2)
+        return self.weight_rule if any_weight else self.weight_rule.capped(max_weight)
+
+    def shifted_sensitivity(self, max_weight: int) -> float:
+        """A shift is a replacement where order does not matter, and two changes otherwise."""
+        return (1 if self.mergeable else 2) * self.sensitivity(max_weight)
+
+    def fresh(self) -> Self:
+        return self.empty_like()
+
+    def retuned(self, rho: float, eta: float) -> Self:
+        return self.tuned(rho, eta)
+
+    def fresh_ones_merge(self) -> bool:
+        return self.mergeable
+
+    def present_contract(self) -> Contract:
+        return self.contract
+
+    def instance_ceiling(self) -> float:
+        return max(self.max_nbytes - self._buffer_nbytes(), 0) + self.footprint.overhead
 
     def _buffer_nbytes(self) -> int:
         return 2 * self._buffer_length * _BUFFER_ENTRY
 
-    def _absorb(self, events: Events) -> None:
-        """Add events that `_prepare` has checked, on this sketch or on one like it."""
+    def absorb(self, events: Events) -> None:
         atomic = self._takes_whole(events)
-        with self._lock, uninterrupted() if atomic else nullcontext():  # a handler's error is not a refusal
+        with (
+            self.state_lock,
+            uninterrupted() if atomic else nullcontext(),
+        ):  # a handler's error is not a refusal
             self._flush()
-            self._mass = self._mass_with(events.mass())
+            self.mass_held = self._mass_with(events.mass())
             with self._changing(atomic):
                 self._apply_all(events)
 
@@ -155,15 +185,15 @@ class Sketch(Summary):
             self._apply(codes, weights)
 
     def _mass_with(self, more: int) -> int:
-        if more and self._mass + more > MAX_MASS:
+        if more and self.mass_held + more > MAX_MASS:
             raise OverflowError(
                 "the absolute weights would add up to more than 2**62, where counters could overflow. "
                 "Use a larger unit."
             )
-        return self._mass + more
+        return self.mass_held + more
 
     def _flush(self) -> None:
-        with self._lock:
+        with self.state_lock:
             self._refuse_half_changed()
             if self._inserted or self._deleted or self._weighted:
                 with uninterrupted(), self._changing():
@@ -173,50 +203,40 @@ class Sketch(Summary):
         for buffer, weight in (self._inserted, 1), (self._deleted, -1):
             if buffer:
                 items = buffer[:]
-                codes = self._encode(items)
+                codes = self.encoding.many(items)
                 del buffer[: len(items)]  # other threads may have appended since
-                self._mass += len(codes)
+                self.mass_held += len(codes)
                 self._apply_all(Events(codes, None if weight == 1 else np.full(len(codes), weight)))
         if self._weighted:
             pairs, self._weighted = self._weighted, []
-            codes = np.fromiter((code for code, _ in pairs), self._code_type, len(pairs))
+            codes = np.fromiter((code for code, _ in pairs), self.encoding.dtype, len(pairs))
             self._apply_all(Events(codes, np.array([weight for _, weight in pairs], np.int64)))
 
-    def _estimate(self) -> Number:
-        with self._lock:
+    def raw_estimate(self) -> Number:
+        with self.state_lock:
             self._flush()
             return self._answer()
 
-    def _is_empty(self) -> bool:
-        return not (self._mass or self._inserted or self._deleted)
+    def is_empty(self) -> bool:
+        return not (self.mass_held or self._inserted or self._deleted)
 
-    def _identity(self) -> State:
-        """Everything that two sketches must share to be merged, by name."""
+    def identity(self) -> State:
         return self._parameters()
 
-    def _state(self) -> State:
+    def saved_state(self) -> State:
         self._flush()
-        return {"parameters": self._parameters(), "mass": self._mass, **self._save()}
+        return {"parameters": self._parameters(), "mass": self.mass_held, **self._save()}
 
     @classmethod
-    def _restore(cls, state: State) -> Self:
-        sketch = cls._blank(state)
-        sketch._mass = whole("mass", state["mass"], at_least=0, at_most=2**63 - 1)
+    def restored(cls, state: State) -> Self:
+        sketch: Self = cls._blank(state)
+        sketch.mass_held = whole("mass", state["mass"], at_least=0, at_most=2**63 - 1)
         sketch._load(state)
         return sketch
 
     @classmethod
     def _blank(cls, state: State) -> Self:
         return cls(**state["parameters"])
-
-    @classmethod
-    def _examples(cls) -> list[State]:
-        """Constructor arguments for the checks that every sketch passes. They should give small tables."""
-        return [{}]
-
-    def _example_item(self, number: int) -> Any:
-        """An item for those checks. Different numbers give different items, as far as there are any."""
-        return number if number % 3 else f"key {number}"
 
     @abstractmethod
     def _clear(self) -> None:
@@ -230,7 +250,7 @@ class Sketch(Summary):
     def _answer(self) -> Number: ...
 
     def _merge(self, other: Self) -> None:
-        """Add the state of a sketch with the same `_identity`, which may be this one."""
+        """Add the state of a sketch with the same `identity`, which may be this one."""
         raise NotImplementedError
 
     @abstractmethod

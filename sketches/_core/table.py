@@ -13,8 +13,8 @@ from .exact_counts import ExactCounts, keys_within
 from .input.events import Events
 from .kernels.prf import SEED_BYTES, make_seed
 from .params import flag, real
-from .sketch import Sketch
-from .summary import Number, State
+from .protocols import Number, State
+from .sketch import BUFFER_LENGTH, Sketch
 
 #: Named sizes: ints, or floats for constants of the estimator. "tau", if there, is the additive error.
 #: The shape is saved, so old bytes keep their meaning when a derivation improves.
@@ -23,6 +23,13 @@ Table = dict[str, NDArray[Any]]
 Layout = dict[str, tuple[Any, tuple[int, ...]]]
 
 MIN_DELTA = 1e-100
+
+
+def check_sizes(shape: Shape, **most: int) -> None:
+    """Each of these entries of a loaded shape must be an int from 1 to its limit. Kernels take no 3.0."""
+    for name, limit in most.items():
+        if type(shape[name]) is not int or not 1 <= shape[name] <= limit:
+            raise ValueError(f"{name} must be a whole number from 1 to {limit:,}")
 
 
 class TableSketch(Sketch):
@@ -49,15 +56,15 @@ class TableSketch(Sketch):
         self, alpha: float, delta: float, seed: bytes, exact_start: bool, shape: Shape | None
     ) -> None:
         self._alpha, self._delta, self._seed = alpha, delta, seed
-        self._exact_start = exact_start or shape is None
+        self.starts_exact = exact_start or shape is None
         self._shape: Shape = shape or {}
         self._table_nbytes = None
-        self._buffer_length = Sketch._buffer_length
+        self._buffer_length = BUFFER_LENGTH
         self.contract = Contract(rho=self._exact_error)
         if shape is not None:
             sizes = (np.dtype(dtype).itemsize * math.prod(size) for dtype, size in self._layout().values())
             self._table_nbytes = sum(sizes)
-            self._buffer_length = min(max(self._table_nbytes // 256, 256), Sketch._buffer_length)
+            self._buffer_length = min(max(self._table_nbytes // 256, 256), BUFFER_LENGTH)
             self.contract = self._promise()
             self._derive()
         self._reset()
@@ -70,10 +77,18 @@ class TableSketch(Sketch):
         if real("rho", rho, at_least=0, below=1) == 0:
             return self._reshaped(0.0, self._delta, None, exact_start=True)
         rho, eta = float(rho), real("eta", eta, at_least=MIN_DELTA, below=1)
-        return self._reshaped(rho, eta, self._size(rho, eta), exact_start=self._exact_start)
+        return self._reshaped(rho, eta, self._size(rho, eta), exact_start=self.starts_exact)
+
+    def retuned(self, rho: float, eta: float) -> Self:
+        twin: Self = self.tuned(rho, eta)
+        twin._configure(twin._alpha, twin._delta, self._seed, twin.starts_exact, twin._shape or None)
+        return twin
+
+    def present_contract(self) -> Contract:
+        return self.contract if self._counts is None else Contract(rho=self._exact_error)
 
     def _reshaped(self, alpha: float, delta: float, shape: Shape | None, *, exact_start: bool) -> Self:
-        twin = self.empty_like()
+        twin: Self = self.empty_like()
         twin._configure(alpha, delta, make_seed(None), exact_start, shape)
         return twin
 
@@ -82,25 +97,25 @@ class TableSketch(Sketch):
         """The ceiling on `nbytes`, with room for buffered updates; infinite for exact counts."""
         return math.inf if self._table_nbytes is None else self._table_nbytes + self._buffer_nbytes()
 
-    def _break_even(self) -> int | None:
+    def break_even(self) -> int | None:
         return None if self._table_nbytes is None else keys_within(self._table_nbytes) + 1
 
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         if not self._shape:
             return "exact counts"
         sizes = ", ".join(f"{name} {size:,}" for name, size in self._shape.items() if isinstance(size, int))
         return f"{type(self).__name__} table ({sizes})"
 
     def _parameters(self) -> State:
-        accuracy = {"alpha": self._alpha, "delta": self._delta, "exact_start": self._exact_start}
+        accuracy = {"alpha": self._alpha, "delta": self._delta, "exact_start": self.starts_exact}
         return self._options() | accuracy
 
-    def _identity(self) -> State:
+    def identity(self) -> State:
         accuracy = {"alpha": self._alpha, "delta": self._delta, "shape": self._shape, "seed": self._seed}
         return self._options() | accuracy
 
     def _clear(self) -> None:
-        self._counts = ExactCounts(self._table_nbytes) if self._exact_start else None
+        self._counts = ExactCounts(self._table_nbytes) if self.starts_exact else None
         self._table: Table = {}
 
     def _allocated(self) -> Table:
@@ -176,10 +191,6 @@ class TableSketch(Sketch):
             layout = self._layout().items()
             self._table = {name: checked_array(state["table"][name], *kind) for name, kind in layout}
             self._counts = None
-
-    @classmethod
-    def _examples(cls) -> list[State]:
-        return [{"alpha": 0.2, "delta": 0.05}]
 
     # What a subclass gives.
 

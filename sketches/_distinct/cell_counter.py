@@ -1,7 +1,7 @@
 """The base of the distinct counters, which differ only in what a cell holds."""
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from sketches._core.contract import DEFAULT_ETA, DEFAULT_RHO
 from sketches._core.kernels.prf import derive_keys
 from sketches._core.params import whole
-from sketches._core.summary import State
+from sketches._core.protocols import CountsKeys, State
 from sketches._core.table import Shape, Table, TableSketch
 
 from . import occupancy
 
 
-class CellCounter(TableSketch):
-    """Estimates a number of keys from a number of occupied cells. `_occupancy` derives the sizes."""
+class CellCounter(TableSketch, CountsKeys):
+    """Estimates a number of keys from a number of occupied cells. `occupancy` derives the sizes."""
 
     def __init__(
         self,
@@ -34,11 +34,19 @@ class CellCounter(TableSketch):
         """What a suffix lacks of the whole can only shrink, so distinct counts are (rho, rho)-smooth."""
         return rho
 
+    def bounded(self, max_keys: int) -> Self:
+        twin: Self = self.empty_like()
+        twin._max_keys = min(max_keys, occupancy.MOST_KEYS)
+        return twin
+
+    def cell_matrix(self) -> tuple[int, int, Any] | None:
+        return (self._shape["levels"], self._shape["buckets"], self._key) if self._shape else None
+
     def _options(self) -> State:
         return {"max_keys": self._max_keys}
 
-    def _describe(self) -> str:
-        return super()._describe() + (f", for at most {self._max_keys:,} keys" if self._shape else "")
+    def structure_name(self) -> str:
+        return super().structure_name() + (f", for at most {self._max_keys:,} keys" if self._shape else "")
 
     def _size(self, rho: float, eta: float) -> Shape | None:
         return occupancy.size(rho, eta, self._max_keys)
@@ -58,14 +66,14 @@ class CellCounter(TableSketch):
     def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> int:
         return len(codes)
 
-    def _tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
         # For any seed an event touches one cell, so occupied cells have the sensitivity of the count itself.
         return self._reshaped(rho, eta, occupancy.size(rho, eta, self._max_keys, noise), exact_start=False)
 
-    def _statistic(self) -> int:
-        with self._lock:
+    def direct_statistic(self) -> int:
+        with self.state_lock:
             self._flush()
             return self._occupied(self._allocated())
 
-    def _from_statistic(self, statistic: float) -> float:
+    def from_direct(self, statistic: float) -> float:
         return occupancy.estimate(self._shape, statistic)

@@ -26,8 +26,10 @@ class DistinctCount(CellCounter):
     True
     """
 
-    _kind = "DistinctCount"
-    _rule = WeightRule(low=0, why_positive="DistinctCount takes insertions only. Use KNWL0 for deletions.")
+    saved_as = "DistinctCount"
+    weight_rule = WeightRule(
+        low=0, why_positive="DistinctCount takes insertions only. Use KNWL0 for deletions."
+    )
 
     def sensitivity(self, max_weight: int = 1) -> float:
         """A replacement may lose one key and gain one, and those pull in opposite directions."""

@@ -32,7 +32,7 @@ class KNWL0(CellCounter):
     True
     """
 
-    _kind = "KNWL0"
+    saved_as = "KNWL0"
 
     def sensitivity(self, max_weight: int = 1) -> float:
         """A replacement touches two keys, and both may appear or both vanish, whatever the weights."""

@@ -29,7 +29,7 @@ from sketches._core.kernels.jit import inline, leading_zeros, mulhi
 from sketches._core.kernels.prf import U
 from sketches._core.params import whole
 from sketches._core.sizing import largest, smallest
-from sketches._core.table import Shape
+from sketches._core.table import Shape, check_sizes
 
 DEFAULT_MAX_KEYS = 2**36
 MOST_KEYS = 2**48
@@ -92,8 +92,8 @@ def _certified(buckets: int, rho: float, eta: float, max_keys: int, noise: float
 
 
 def check_shape(shape: Shape) -> None:
-    whole("levels", shape["levels"], at_least=2, at_most=50)
-    whole("buckets", shape["buckets"], at_least=1, at_most=_MAX_BUCKETS)
+    check_sizes(shape, levels=50, buckets=_MAX_BUCKETS)
+    whole("levels", shape["levels"], at_least=2)
 
 
 def estimate(shape: Shape, occupied: float) -> float:

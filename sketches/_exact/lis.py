@@ -20,17 +20,35 @@ from numpy.typing import NDArray
 
 from sketches._core.container import checked_array
 from sketches._core.input import tabular
-from sketches._core.input.events import WeightRule
+from sketches._core.input.events import Encoding, WeightRule
 from sketches._core.kernels.jit import inline, kernel
 from sketches._core.kernels.prf import U
 from sketches._core.params import brief, flag
+from sketches._core.protocols import Footprint, State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import State
 
 Floats = NDArray[np.float64]
 
 _WHOLE_FLOATS = 2**53  # every int up to this is a float
 _GROUP = 16
+#: A value is the nearest float and the remainder. Rounding is monotone, so pairs sort as values do.
+_PAIR = np.dtype((np.float64, 2))
+
+
+def _split_many(items: Any) -> Floats:
+    values = tabular.column("items", items)
+    array = tabular.numbers(values)
+    if array is None:
+        values = tabular.as_list(values)
+        kinds = set(map(type, values))
+        if kinds == {float}:
+            array = np.array(values, np.float64)
+        elif kinds == {int} and min(values) >= -(2**63) and max(values) < 2**63:
+            array = np.array(values, np.int64)
+    if array is not None and array.itemsize <= 8 and not np.isnan(array).any():
+        return _split_array(array)
+    pairs = (_split(value, f"items[{i}]") for i, value in enumerate(tabular.as_list(values)))
+    return np.fromiter(pairs, _PAIR, len(values))
 
 
 class LIS(Sketch):
@@ -46,12 +64,14 @@ class LIS(Sketch):
     4.0
     """
 
-    _kind = "LIS"
+    saved_as = "LIS"
     _unchecked: ClassVar[frozenset[type]] = frozenset()
-    #: A value is the nearest float and the remainder. Rounding is monotone, so pairs sort as values do.
-    _code_type = np.dtype((np.float64, 2))
-    _mergeable = False
-    _rule = WeightRule(1, 1, "LIS takes each value once, with weight 1. Leave the weights out.")
+    encoding = Encoding(
+        _PAIR, lambda item: _split(item, "the value"), _split_many, lambda codes: not np.isnan(codes).any()
+    )
+    footprint = Footprint(overhead=800)
+    mergeable = False
+    weight_rule = WeightRule(1, 1, "LIS takes each value once, with weight 1. Leave the weights out.")
 
     def __init__(self, strict: bool = True) -> None:
         self._strict = flag("strict", strict)
@@ -61,6 +81,10 @@ class LIS(Sketch):
         """Taking a value out shortens it by 0 or 1, and putting one in, anywhere, lengthens it by 0 or 1."""
         return 1
 
+    def shifted_sensitivity(self, max_weight: int) -> float:
+        """The bound for a replacement holds wherever the new value goes."""
+        return self.sensitivity(max_weight)
+
     def smoothness(self, rho: float) -> float:
         """What a suffix lacks of the whole never rises (see Nesting), so LIS is (rho, rho)-smooth."""
         return rho
@@ -68,29 +92,11 @@ class LIS(Sketch):
     def _parameters(self) -> State:
         return {"strict": self._strict}
 
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         return "an exact row of tails"
 
-    def _tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
         return self.empty_like()
-
-    def _encode_one(self, item: Any) -> tuple[float, float]:
-        return _split(item, "the value")
-
-    def _encode(self, items: Any) -> Floats:
-        values = tabular.column("items", items)
-        array = tabular.numbers(values)
-        if array is None:
-            values = tabular.as_list(values)
-            kinds = set(map(type, values))
-            if kinds == {float}:
-                array = np.array(values, np.float64)
-            elif kinds == {int} and min(values) >= -(2**63) and max(values) < 2**63:
-                array = np.array(values, np.int64)
-        if array is not None and array.itemsize <= 8 and not np.isnan(array).any():
-            return _split_array(array)
-        pairs = (_split(value, f"items[{i}]") for i, value in enumerate(tabular.as_list(values)))
-        return np.fromiter(pairs, self._code_type, len(values))
 
     def _clear(self) -> None:
         self._length = 0
@@ -137,13 +143,6 @@ class LIS(Sketch):
             raise ValueError("the tails are not in order")
         self._length = len(self._tails)
         self._make_room(self._length)
-
-    @classmethod
-    def _examples(cls) -> list[State]:
-        return [{}, {"strict": False}]
-
-    def _example_item(self, number: int) -> Any:
-        return number if number % 3 else number + 0.5
 
 
 def _split(value: Any, name: str) -> tuple[float, float]:

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from sketches._core.input.events import WeightRule
 from sketches._core.kernels.jit import kernel
 from sketches._core.params import whole
+from sketches._core.protocols import Footprint, State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import State
 
 
 class Sum(Sketch):
@@ -21,7 +21,9 @@ class Sum(Sketch):
     7.0
     """
 
-    _kind = "Sum"
+    saved_as = "Sum"
+    footprint = Footprint(overhead=800)
+    _buffer_length = 256
 
     def sensitivity(self, max_weight: int = 1) -> float:
         """For weights from 0 to `max_weight`, which are all that a private Sum takes."""
@@ -36,16 +38,14 @@ class Sum(Sketch):
         """One counter, with room for buffered updates."""
         return self._state_nbytes() + self._buffer_nbytes()
 
-    _buffer_length = 256
-
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         return "one exact counter"
 
-    def _private_rule(self, max_weight: int) -> WeightRule:
+    def private_rule(self, max_weight: int) -> WeightRule:
         reason = "a private Sum takes no negative weights. Release insertions and deletions as two sums."
         return WeightRule(0, max_weight, reason)
 
-    def _tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
         return self.empty_like()
 
     def _clear(self) -> None:
@@ -67,7 +67,7 @@ class Sum(Sketch):
         return {"total": self._total}
 
     def _load(self, state: State) -> None:
-        self._total = whole("total", state["total"], at_least=-self._mass, at_most=self._mass)
+        self._total = whole("total", state["total"], at_least=-self.mass_held, at_most=self.mass_held)
 
 
 @kernel

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from sketches._core.container import checked_array
 from sketches._core.contract import DEFAULT_ETA, DEFAULT_RHO, Contract
 from sketches._core.exact_counts import keys_within
+from sketches._core.input.events import Encoding
 from sketches._core.kernels.prf import SEED_BYTES, make_seed
 from sketches._core.params import flag, real, whole
+from sketches._core.protocols import Footprint, State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import State
 from sketches._core.table import MIN_DELTA
 
 from .edges import MOST_CODES, EdgeCodes, Ints, cost_classes, sites_of
@@ -45,8 +46,9 @@ class AGMMST(Sketch):
     11.0
     """
 
-    _kind = "AGMMST"
+    saved_as = "AGMMST"
     _unchecked = frozenset()
+    footprint = Footprint(exact_event=192)  # for sorting edges and numbering their ends
 
     def __init__(
         self,
@@ -64,11 +66,12 @@ class AGMMST(Sketch):
                 f"vertices**2 * max_cost must be at most 2**62, not {vertices:,}**2 * {max_cost:,}. "
                 "Number the vertices without gaps, or use a larger unit of cost."
             )
-        self._edges = EdgeCodes(vertices, max_cost)
+        self._edges = edges = EdgeCodes(vertices, max_cost)
+        self.encoding = Encoding(np.uint64, edges.one, edges.many, edges.could_give)
         self._alpha = real("alpha", alpha, at_least=0, below=1)
         self._delta = real("delta", delta, at_least=MIN_DELTA, below=1)
-        self._seed, self._exact_start = make_seed(seed), flag("exact_start", exact_start)
-        if not (self._alpha or self._exact_start):
+        self._seed, self.starts_exact = make_seed(seed), flag("exact_start", exact_start)
+        if not (self._alpha or self.starts_exact):
             raise ValueError("alpha=0 keeps every edge. Raise alpha, or leave exact_start on.")
         self._rounding = cost_classes(max_cost, self._alpha)
         self._classes = max_cost if self._rounding is None else len(self._rounding[0])
@@ -94,7 +97,7 @@ class AGMMST(Sketch):
         else:
             accuracy = {"alpha": 0, "exact_start": True}
         twin = type(self)(**self._parameters() | accuracy)
-        twin._rule = self._rule
+        twin.weight_rule = self.weight_rule
         return twin
 
     # Size. A site is a vertex in one class. It gets samplers once it has seen more than `_most_listed` edges.
@@ -104,7 +107,7 @@ class AGMMST(Sketch):
 
     @property
     def _most_listed(self) -> int:
-        return self._shape.nbytes // _EDGE_BYTES if self._exact_start else 0
+        return self._shape.nbytes // _EDGE_BYTES if self.starts_exact else 0
 
     @property
     def _samples(self) -> bool:
@@ -123,11 +126,11 @@ class AGMMST(Sketch):
         sampled = self._classes * self._vertices * self._shape.nbytes
         return (sampled if self._samples else self._most_edges * _EDGE_BYTES) + self._buffer_nbytes()
 
-    def _break_even(self) -> int | None:
+    def break_even(self) -> int | None:
         edges = keys_within(int(self.max_nbytes)) + 1 if self._samples else None
         return edges if edges and edges <= self._most_edges else None
 
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         graph = f"{self._vertices:,} vertices and {self._classes:,} cost classes"
         if not self._samples:
             return f"exact edges, for {graph}"
@@ -138,12 +141,6 @@ class AGMMST(Sketch):
         return self._codes.nbytes + self._weights.nbytes + self._samplers.nbytes
 
     # Updates.
-
-    def _encode(self, items: Any) -> NDArray[np.uint64]:
-        return self._edges.many(items)
-
-    def _encode_one(self, item: Any) -> int:
-        return self._edges.one(item)
 
     def _clear(self) -> None:
         self._samplers = Samplers(self._vertices, self._shape, self._seed)
@@ -226,10 +223,10 @@ class AGMMST(Sketch):
     # Saving.
 
     def _parameters(self) -> State:
-        accuracy = {"alpha": self._alpha, "delta": self._delta, "exact_start": self._exact_start}
+        accuracy = {"alpha": self._alpha, "delta": self._delta, "exact_start": self.starts_exact}
         return self._edges._asdict() | accuracy
 
-    def _identity(self) -> State:
+    def identity(self) -> State:
         return self._parameters() | {"shape": self._shape, "seed": self._seed}
 
     def _save(self) -> State:
@@ -259,17 +256,6 @@ class AGMMST(Sketch):
         sites = _checked_sorted(state["sites"], all_sites)
         cells = checked_array(state["cells"], np.uint64, (sites.size, *self._shape))
         self._samplers.add(sites, cells, np.arange(sites.size))
-
-    @classmethod
-    def _examples(cls) -> list[State]:
-        graph = {"vertices": 400, "max_cost": 4, "alpha": 0.25, "delta": 0.3, "seed": 7}
-        return [graph, graph | {"vertices": 40, "exact_start": False}]
-
-    def _example_item(self, number: int) -> tuple[int, int, int]:
-        """The stars of one vertex after another, so that even a short stream gives some sites samplers."""
-        star, leaf = divmod(number, self._vertices)
-        cost = self._edges.max_cost - star // 4 % self._edges.max_cost
-        return star % self._vertices, leaf, cost
 
 
 def _checked_sorted(value: Any, limit: int) -> Ints:

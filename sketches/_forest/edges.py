@@ -67,6 +67,9 @@ class EdgeCodes(NamedTuple):
         codes = ((cost - 1) * self.vertices + np.minimum(u, v)) * self.vertices + np.maximum(u, v)
         return np.asarray(codes).view(np.uint64)
 
+    def could_give(self, codes: NDArray[Any]) -> bool:
+        return bool((codes < self.vertices**2 * self.max_cost).all())
+
     def _admits(self, columns: list[Any]) -> bool:
         limits = (0, self.vertices - 1), (0, self.vertices - 1), (1, self.max_cost)
         return all(

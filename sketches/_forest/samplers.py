@@ -10,7 +10,7 @@ cancel. If the highest level in use then holds one edge, the ratio of its first 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -125,7 +125,7 @@ class Samplers:
         for mine, theirs in zip(self._slots[np.searchsorted(self.sites, sites)], slots, strict=True):
             add_into(self._cells[mine].reshape(-1), cells[theirs].reshape(-1))
 
-    def merge(self, other: "Samplers") -> None:
+    def merge(self, other: Self) -> None:
         self.add(other.sites, other._cells, other._slots)
 
     def cells(self) -> Words:

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from sketches._core.contract import FLOAT_ERROR
 from sketches._core.kernels.jit import kernel
 from sketches._core.kernels.prf import U, derive_keys, hash_block_wide
-from sketches._core.params import whole
+from sketches._core.protocols import Number
 from sketches._core.sizing import cheapest_median
-from sketches._core.summary import Number
-from sketches._core.table import Layout, Shape, Table, TableSketch
+from sketches._core.table import Layout, Shape, Table, TableSketch, check_sizes
 
 _BUCKET_BITS = 31
 _MAX_WIDTH = 2**30
@@ -33,7 +32,7 @@ class AMS(TableSketch):
     True
     """
 
-    _kind = "AMS"
+    saved_as = "AMS"
     _exact_error = FLOAT_ERROR
 
     def sensitivity(self, max_weight: int = 1) -> float:
@@ -57,8 +56,7 @@ class AMS(TableSketch):
         return {"rows": rows, "width": math.ceil(1 / collision)}
 
     def _check_shape(self, shape: Shape) -> None:
-        whole("rows", shape["rows"], at_least=1, at_most=10_000)
-        whole("width", shape["width"], at_least=1, at_most=_MAX_WIDTH)
+        check_sizes(shape, rows=10_000, width=_MAX_WIDTH)
 
     def _layout(self) -> Layout:
         return {"counters": (np.int64, (self._shape["rows"], self._shape["width"]))}
@@ -67,7 +65,7 @@ class AMS(TableSketch):
         self._keys = derive_keys(self._seed, -(-self._shape["rows"] // 4))
 
     def _add(self, table: Table, codes: NDArray[np.uint64], weights: NDArray[np.int64]) -> None:
-        _add_block(table["counters"], self._keys, codes, weights)
+        add_to_rows(table["counters"], self._keys, codes, weights)
 
     def _read(self, table: Table) -> float:
         return math.sqrt(np.median([np.square(row, dtype=np.float64).sum() for row in table["counters"]]))
@@ -75,22 +73,22 @@ class AMS(TableSketch):
     def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> float:
         return math.sqrt(np.sort(np.square(counts, dtype=np.float64)).sum())
 
-    def _tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
         # For any seed a row is a linear map that sends one event to one counter, so the row's norm has the
         # sensitivity of L2 itself, and so has a median of such norms.
         shape = self._size(rho, eta)
         return self._reshaped(rho, eta, shape and shape | {"tau": noise}, exact_start=False)
 
-    def _statistic(self) -> Number:
+    def direct_statistic(self) -> Number:
         # In integers, since floating-point error would grow with the norm and the sensitivity does not.
-        with self._lock:
+        with self.state_lock:
             self._flush()
             squares = sorted(sum(x * x for x in row.tolist()) for row in self._allocated()["counters"])
         return Fraction(math.isqrt(squares[len(squares) // 2] << 80), 1 << 40)
 
 
 @kernel
-def _add_block(
+def add_to_rows(
     counters: NDArray[np.int64],
     keys: NDArray[np.uint64],
     codes: NDArray[np.uint64],

@@ -27,9 +27,9 @@ name. The noise is near Gaussian on the inputs that make F_2 largest, but only i
 import math
 from itertools import accumulate
 
-from sketches._core.params import real, whole
+from sketches._core.params import real
 from sketches._core.sizing import cheapest_median
-from sketches._core.table import Shape
+from sketches._core.table import Shape, check_sizes
 
 #: Standard deviations of noise. If it is Gaussian, a key there has a bit misread once in 30,000 bits.
 THRESHOLD = 4.0
@@ -74,12 +74,8 @@ def size(p: float, max_keys: int, rho: float, eta: float) -> Shape | None:
 
 
 def check_shape(shape: Shape) -> None:
-    whole("copies", shape["copies"], at_least=1, at_most=10_000)
-    whole("bits", shape["bits"], at_least=1, at_most=MOST_BITS)
-    whole("levels", shape["levels"], at_least=1, at_most=shape["bits"])
-    whole("width", shape["width"], at_least=1, at_most=_MOST_WIDTH)
-    whole("decay", shape["decay"], at_least=1, at_most=_UNIT)
-    whole("degree", shape["degree"], at_least=1, at_most=64)
+    check_sizes(shape, copies=10_000, bits=MOST_BITS, width=_MOST_WIDTH, decay=_UNIT, degree=64)
+    check_sizes(shape, levels=shape["bits"])
     real("threshold", shape["threshold"], above=0)
 
 

@@ -11,11 +11,11 @@ from sketches._core.exact_counts import keys_within
 from sketches._core.kernels.jit import kernel
 from sketches._core.kernels.prf import U, derive_keys, hash_block, hash_block_wide
 from sketches._core.params import flag, real, whole
-from sketches._core.summary import State
+from sketches._core.protocols import State
 from sketches._core.table import Layout, Shape, Table
 
 from . import ganguly_sizing as sizing
-from .ams import _add_block as add_to_rows
+from .ams import add_to_rows
 from .ganguly_finder import Ints, Names, bucket_length, file_and_halve, standing_out
 from .lp import LpSketch
 
@@ -45,7 +45,7 @@ class GangulyWoodruffLp(LpSketch):
     True
     """
 
-    _kind = "GangulyWoodruffLp"
+    saved_as = "GangulyWoodruffLp"
 
     def __init__(
         self,
@@ -60,8 +60,8 @@ class GangulyWoodruffLp(LpSketch):
         if self._p <= 2:
             raise ValueError(f"p must be above 2, not {self._p}. Use AMS for p = 2, and KNPWLp below it.")
         self._max_keys = whole("max_keys", max_keys, at_least=1, at_most=2**64)
-        self._exact_start = flag("exact_start", exact_start)  # which `_size` reads
-        if self._p > sizing.MOST_P and not self._exact_start:
+        self.starts_exact = flag("exact_start", exact_start)  # which `_size` reads
+        if self._p > sizing.MOST_P and not self.starts_exact:
             raise ValueError(
                 f"p={self._p:g} has no table, which ends at p={sizing.MOST_P}. Leave exact_start on."
             )
@@ -76,17 +76,17 @@ class GangulyWoodruffLp(LpSketch):
     def _options(self) -> State:
         return {"p": self._p, "max_keys": self._max_keys}
 
-    def _describe(self) -> str:
+    def structure_name(self) -> str:
         if not self._shape:
             if self._alpha and self._table_shape(self._alpha, self._delta):
                 return f"exact counts, since a table for {self._max_keys:,} keys would be larger"
-            return super()._describe()
+            return super().structure_name()
         sizes = ", ".join(f"{name} {self._shape[name]:,}" for name in ("copies", "levels", "width"))
         return f"GangulyWoodruffLp table ({sizes}), for at most {self._max_keys:,} keys"
 
     def _size(self, rho: float, eta: float) -> Shape | None:
         shape = self._table_shape(rho, eta)
-        if shape and self._exact_start:
+        if shape and self.starts_exact:
             nbytes = sum(8 * math.prod(size) for _, size in _layout_of(shape).values())
             if keys_within(nbytes) >= self._max_keys:
                 return None  # insertions would reach this table only with more keys than it is sized for
@@ -144,10 +144,6 @@ class GangulyWoodruffLp(LpSketch):
             total += 2.0**level * taylor_power(self._p, centres[new], readings[_CENTRE_ROWS:, new]).sum()
             counted = np.append(counted, names[new])
         return total
-
-    @classmethod
-    def _examples(cls) -> list[State]:
-        return [{"p": 2.1, "max_keys": 50_000, "alpha": 0.8, "delta": 0.1}]
 
 
 def _layout_of(shape: Shape) -> Layout:

@@ -9,7 +9,7 @@ from sketches._core.contract import DEFAULT_ETA, DEFAULT_RHO
 from sketches._core.exact_counts import ExactCounts
 from sketches._core.kernels.prf import derive_keys
 from sketches._core.params import real
-from sketches._core.summary import State
+from sketches._core.protocols import State
 from sketches._core.table import Layout, Shape, Table
 
 from . import knpw_rows, knpw_sizing
@@ -43,7 +43,7 @@ class KNPWLp(LpSketch):
     True
     """
 
-    _kind = "KNPWLp"
+    saved_as = "KNPWLp"
 
     def __init__(
         self,
@@ -57,10 +57,6 @@ class KNPWLp(LpSketch):
         if not MIN_P <= self._p < 2:
             raise ValueError(f"p must be at least {MIN_P} and below 2, not {self._p!r}. {_way_out(self._p)}")
         super().__init__(alpha, delta, seed, exact_start)
-
-    @classmethod
-    def _examples(cls) -> list[State]:
-        return [{"p": 0.5, "alpha": 0.5, "delta": 0.2}, {"p": 1.5, "alpha": 0.6, "delta": 0.02}]
 
     def _options(self) -> State:
         return {"p": self._p}

@@ -28,9 +28,8 @@ from functools import lru_cache
 from math import gamma, lgamma
 
 from sketches._core.contract import FLOAT_ERROR
-from sketches._core.params import whole
 from sketches._core.sizing import cheapest_median
-from sketches._core.table import Shape
+from sketches._core.table import Shape, check_sizes
 
 from .knpw_stable import VARIATE_ERROR
 
@@ -174,6 +173,4 @@ def size(p: float, rho: float, eta: float) -> Shape | None:
 
 
 def check_shape(shape: Shape) -> None:
-    limits = {"rows": 10_000, "width": 2 * _MAX_WIDTH, "groups": 64, "limbs": 1024, "fraction": 65_536}
-    for name, limit in limits.items():
-        whole(name, shape[name], at_least=1, at_most=limit)
+    check_sizes(shape, rows=10_000, width=2 * _MAX_WIDTH, groups=64, limbs=1024, fraction=65_536)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketches._core.contract import FLOAT_ERROR
-from sketches._core.summary import Number
+from sketches._core.protocols import Number
 from sketches._core.table import TableSketch
 
 

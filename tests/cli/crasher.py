@@ -63,7 +63,7 @@ def outcome():
     budget = Ledger("book") if "--ledger" in COMMAND else None
     query = KIND.load("state", budget=budget)
     return {
-        "state": hash(query._summary.to_bytes()),
+        "state": hash(query._engine.summary.to_bytes()),
         "position": query.position,
         "spent": budget and budget.spent,
         "distinct lines": len(set(Path("shown").read_text().splitlines())),

@@ -139,7 +139,7 @@ def test_direct(spy, cls, epsilon):
     """One query, so one seed: each release follows a change by one replaced event or its equal."""
     for (alpha, confidence), f in itertools.product(PROMISES[2:], [0, 10**4, 10**12]):
         query = PrivateQuery(cls(), 2 * epsilon, 0, alpha, confidence, "direct", releases=2)
-        query._summary._rule = cls._rule  # to reach f without that many events
+        query._engine.summary.weight_rule = cls.weight_rule  # to reach f without that many events
         query.update("heavy", f)
         draws = []
         for events in [], {KNWL0: ["a", "b"], DistinctCount: ["a"], Sum: ["a"]}.get(cls, ["heavy"] * 2):

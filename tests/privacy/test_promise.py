@@ -64,7 +64,7 @@ def test_the_promise_is_not_kept_by_being_loose():
 def test_direct_l2_fits_in_64_kb():
     query = PrivateQuery(AMS(), epsilon=1, mechanism="direct")
     query.update_many(range(100_000))
-    assert query._summary.nbytes <= query.plan.max_nbytes <= 64_000
+    assert query._engine.summary.nbytes <= query.plan.max_nbytes <= 64_000
 
 
 @pytest.mark.parametrize("delta", [0, 1e-6])

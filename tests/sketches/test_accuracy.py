@@ -102,8 +102,8 @@ def test_cell_counts_hold_far_beyond_what_a_test_can_stream():
 def test_ceilings_at_the_private_defaults(cls, ceiling):
     query = PrivateQuery(cls(), epsilon=1)
     query.update_many(np.arange(1_200_000))
-    assert query._summary._counts is None
-    assert query._summary.nbytes <= query.plan.max_nbytes <= ceiling
+    assert query._engine.summary._counts is None
+    assert query._engine.summary.nbytes <= query.plan.max_nbytes <= ceiling
     assert cls is AMS or f"{2**36:,} keys" in query.plan.structure
 
 
@@ -201,5 +201,5 @@ def test_the_direct_statistic_is_stable_for_every_seed(cls, data):
         sketch = template.empty_like()
         sketch.update(0, 2**60)
         sketch.update_many(*zip(*base, last, strict=True))
-        values.append(sketch._statistic())
+        values.append(sketch.direct_statistic())
     assert abs(values[0] - values[1]) <= template.sensitivity(3) + Fraction(1, 2**40)

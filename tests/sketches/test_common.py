@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import sketches
 from dpstream import PrivateQuery
 from sketches import from_bytes
-from tests.sketches.discovery import CASES, CLASSES
+from tests.sketches.discovery import CASES, CLASSES, example_item
 from tests.stats import assert_rate_at_most
 
 
@@ -28,7 +28,7 @@ def fed(case, items, weights, **changes):
 
 def long_stream(case, seed=0):
     """Long enough to outgrow the exact phase and the buffer."""
-    keys = 2 * (case.make()._break_even() or 0) + 3000
+    keys = 2 * (case.make().break_even() or 0) + 3000
     return case.stream(2 * keys, keys, seed)
 
 
@@ -36,7 +36,7 @@ def test_every_sketch_is_exported_and_documented():
     assert {"AMS", "KNWL0", "DistinctCount", "Sum"} <= {cls.__name__ for cls in CLASSES}
     for cls in CLASSES:
         assert cls.__name__ in sketches.__all__
-        assert cls._kind == cls.__name__
+        assert cls.saved_as == cls.__name__
         assert ">>>" in cls.__doc__
 
 
@@ -116,7 +116,7 @@ def test_inserting_then_deleting_equals_never_inserting(case):
 )
 def test_saving_changes_nothing_and_updates_go_on(case, clone):
     sketch = case.make()
-    sketch.update(sketch._example_item(1))  # still in the buffer
+    sketch.update(example_item(sketch, 1))  # still in the buffer
     for items, weights in case.stream(30, 20), long_stream(case), case.stream(30, 20, seed=2):
         twin = clone(sketch)
         assert (type(twin), repr(twin), twin.contract) == (type(sketch), repr(sketch), sketch.contract)
@@ -129,8 +129,8 @@ def test_saving_changes_nothing_and_updates_go_on(case, clone):
 @each(lambda case: case.has_table and case.arguments["exact_start"])
 def test_crossing_to_the_table_keeps_the_bound(case):
     """False alarms: 1e-7."""
-    crossing, (rho, tau, eta, _) = case.make()._break_even(), case.make().contract
-    items = [case.make()._example_item(number) for number in range(crossing + 50)]
+    crossing, (rho, tau, eta, _) = case.make().break_even(), case.make().contract
+    items = [example_item(case.make(), number) for number in range(crossing + 50)]
     assert len(set(items)) == len(items), "the example needs more items than its exact phase holds"
     exact = fed(case, items, None, alpha=0).query() if not case.make().contract.rounding else None
     failures, trials = 0, 14
@@ -143,7 +143,7 @@ def test_crossing_to_the_table_keeps_the_bound(case):
         assert sketch.nbytes <= sketch.max_nbytes
         if seed == 0:
             assert sketch.query() == fed(case, items, None, seed=seed, exact_start=False).query()
-        truth = exact or sketch._exact(sketch._encode(items), np.ones(len(items), np.int64))
+        truth = exact or sketch._exact(sketch.encoding.many(items), np.ones(len(items), np.int64))
         failures += abs(sketch.query() - truth) > rho * truth + tau
     assert_rate_at_most(failures, trials, eta)
 
@@ -172,10 +172,10 @@ def test_bad_input_changes_nothing(case):
     assert sketch.to_bytes() == before
 
 
-@each(lambda case: case.cls._rule.high > 1)
+@each(lambda case: case.cls.weight_rule.high > 1)
 def test_counters_never_wrap(case):
     sketch = case.make()
-    item = sketch._example_item(1)
+    item = example_item(sketch, 1)
     sketch.update(item, 2**62 - 1)
     before = sketch.to_bytes()
     for overflow in (
@@ -207,14 +207,14 @@ def test_parameters_are_checked(case):
 @given(data=st.data())
 def test_sensitivity_holds_on_neighbouring_streams(case, data):
     template = case.make().tuned(0, 0)
-    rule = template._private_rule(2)
+    rule = template.private_rule(2)
     event = st.tuples(st.integers(0, 5), st.integers(max(rule.low, -2), min(rule.high, 2)))
     stream = data.draw(st.lists(event, max_size=10))
     at, replaced = data.draw(st.integers(0, len(stream))), data.draw(st.integers(0, 1))
     answers = []
     for events in stream, [*stream[:at], data.draw(event), *stream[at + replaced :]]:
         sketch = template.empty_like()
-        sketch.update_many([sketch._example_item(number) for number, _ in events], [w for _, w in events])
+        sketch.update_many([example_item(sketch, number) for number, _ in events], [w for _, w in events])
         answers.append(sketch.query())
     assert abs(answers[0] - answers[1]) <= template.sensitivity(2) * (1 + 1e-12)
 

@@ -28,9 +28,9 @@ def drawn(monkeypatch):
     """The label and the estimate under the noise of everything that the publisher is asked for, in order."""
     seen, publish = [], Publisher.publish
 
-    def spy(self, estimates, *rest):
-        seen.extend((label, estimate()) for label, estimate in estimates.items())
-        return publish(self, estimates, *rest)
+    def spy(self, readings, *rest):
+        seen.extend((label, self.mechanism.read(reading())) for label, reading in readings.items())
+        return publish(self, readings, *rest)
 
     monkeypatch.setattr(Publisher, "publish", spy)
     return seen

@@ -15,8 +15,8 @@ from pyspark.sql import functions as F
 
 import sketches
 from sketches import AGMMST, AMS, KNWL0, DistinctCount, GangulyWoodruffLp, KNPWLp, Sum
-from sketches._keys import fingerprint
-from sketches._sketch import Sketch
+from sketches._core.input.keys import fingerprint
+from sketches._core.sketch import Sketch
 
 from .logs import SHOPS, at, drop, generated, one_process, series_of, values, watch
 
@@ -66,7 +66,7 @@ def test_deletions_and_disorder_in_micro_batches(spark, drawn, tmp_path, partiti
 
 def test_every_mergeable_sketch_is_listed():
     classes = [getattr(sketches, name) for name in sketches.__all__]
-    mergeable = {c for c in classes if isinstance(c, type) and issubclass(c, Sketch) and c._mergeable}
+    mergeable = {c for c in classes if isinstance(c, type) and issubclass(c, Sketch) and c.mergeable}
     assert mergeable == set(map(type, TEMPLATES))
 
 

@@ -7,10 +7,10 @@ import time
 import pytest
 from pyspark.sql import functions as F
 
+from dpstream._time.schedule import Schedule
 from dpstream.spark import _clock
 from dpstream.spark._clock import Clock
 from dpstream.spark._state import State
-from dpstream.window._schedule import Schedule
 
 from .engine import ROOT
 from .logs import at, drop, kept, published, series_of, until, values, watch

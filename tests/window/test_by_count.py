@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from dpstream import PrivateQuery
 from dpstream.window import SlidingWindow, SmoothHistogram
 from sketches import AMS, KNWL0, DistinctCount, Sum, from_bytes
-from sketches._core.summary import dump, load
+from sketches._core.saving import dump, load
 from sketches._exact.lis import LIS
 from tests.stats import assert_rate_at_most
 from tests.window import exact
@@ -139,7 +139,7 @@ def test_sensitivity_when_the_window_shifts(kind, data, length):
     for events in stream, [*stream[:at], data.draw(event), *stream[at + replaced :]]:
         window = template.empty_like()
         window.update_many([item for item, _ in events], [weight for _, weight in events])
-        answers.append(window._statistic() if kind == "cells" else window.query())
+        answers.append(window.direct_statistic() if kind == "cells" else window.query())
     assert abs(answers[0] - answers[1]) <= template.sensitivity(2) * (1 + 1e-12)
 
 
@@ -363,11 +363,11 @@ def test_an_interrupted_batch_is_not_counted_twice(monkeypatch):
 def test_malformed_state_is_refused(kind, field, value):
     window = KINDS[kind][1](10)
     window.update_many(range(30))
-    state = window._state()
-    assert load(dump({"$summary": [window._kind, state, window._rule]})).query() == window.query()
+    state = window.saved_state()
+    assert load(dump({"$summary": [window.saved_as, state, window.weight_rule]})).query() == window.query()
     state["contents"][field] = value
     with pytest.raises(ValueError, match="cannot be used"):
-        from_bytes(dump({"$summary": [window._kind, state, window._rule]}))
+        from_bytes(dump({"$summary": [window.saved_as, state, window.weight_rule]}))
 
 
 def test_real_data(data):

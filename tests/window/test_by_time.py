@@ -153,13 +153,16 @@ def test_one_event_changes_only_the_windows_that_hold_it(sketch, mechanism, time
     keys, times = random.integers(10**6, size=1500), random.integers(20, size=1500) ** 2 // 19
     states = []
     for added in False, True:
-        windows = series._summary.empty_like()
+        windows = series._engine.summary.empty_like()
         windows.update_many(keys[:700], times=times[:700])
         if added:
             windows.update(10**7, time=time)
         windows.update_many(keys[700:], times=times[700:])
         states.append(
-            [(windows._window(k).to_bytes(), series._measure(windows._window(k))) for k in range(8)]
+            [
+                (windows._window(k).to_bytes(), series._engine.publisher.mechanism.read(windows.reading(k)))
+                for k in range(8)
+            ]
         )
         assert windows.nbytes <= series.plan.max_nbytes
     changed = [k for k in range(8) if states[0][k] != states[1][k]]
@@ -197,7 +200,7 @@ def test_one_charge_pays_for_all_and_no_window_is_drawn_twice():
         0.1,
         early[0].release.value,
     )
-    assert series._summary.nbytes == 0
+    assert series._engine.summary.nbytes == 0
     with pytest.raises(BudgetExceeded):
         PrivateSeries(Sum(), **JANUARY, epsilon=0.7, budget=budget).query()
 
@@ -247,7 +250,7 @@ def test_refused_schedules_and_terms():
     for pure in series(delta=0, mechanism="direct"), series(delta=0, alpha=0), series(LIS(), delta=0):
         assert pure.plan.delta == 0
     assert series(end="2024-01-09").plan.releases == 2
-    assert series(Sum(), span="1s", step="1s", end="2024-01-02")._summary.nbytes == 0
+    assert series(Sum(), span="1s", step="1s", end="2024-01-02")._engine.summary.nbytes == 0
 
 
 def test_plain_series_take_missing_ends_from_the_events():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from dpstream import PrivateQuery
 from dpstream.window import PrivateSeries, SlidingWindow, SmoothHistogram
 from sketches import from_bytes
-from tests.sketches.discovery import CASES
+from tests.sketches.discovery import CASES, example_item
 from tests.window.exact import Longest, within
 
 pytestmark = pytest.mark.filterwarnings("ignore:this plan's ceiling")
@@ -79,7 +79,7 @@ def test_in_a_histogram_if_smooth(case):
 @given(parts=st.tuples(*[st.lists(st.integers(0, 4), max_size=size) for size in (3, 25, 12)]))
 def test_declared_smoothness_holds(case, parts):
     sketch = case.make().tuned(0, 0)
-    old, suffix, later = ([sketch._example_item(number) for number in part] for part in parts)
+    old, suffix, later = ([example_item(sketch, number) for number in part] for part in parts)
     whole, part, whole_later, part_later = (
         plain(sketch.empty_like(), items, None)
         for items in (old + suffix, suffix, old + suffix + later, suffix + later)

@@ -8,7 +8,7 @@ import pytest
 from dpstream import PrivateQuery, SlidingWindow, SmoothHistogram
 from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches import AGMMST, AMS, KNWL0, LIS, DistinctCount, KNPWLp, Sum, from_bytes
-from sketches._core.summary import dump
+from sketches._core.saving import dump
 from tests.window import exact
 
 EDGES = np.random.default_rng(0).integers(1, 10**6, size=(60_000, 3))
@@ -78,7 +78,7 @@ def test_instances_are_sized_for_all_the_keys_that_they_reach_back_to():
     window = SmoothHistogram(sketch, events=200_000, alpha=0.9)
     window.update_many(np.arange(230_000))
     assert exact.within(window.query(), 200_000, window.contract)
-    assert "for at most 400,000 keys" in window._describe()
+    assert "for at most 400,000 keys" in window.structure_name()
     assert sketch._max_keys == 10
 
 
@@ -120,9 +120,9 @@ def test_a_chain_over_a_users_additive_error_keeps_its_contract():
 def test_edited_events_are_refused(sketch, items, path, value):
     window = SlidingWindow(sketch, events=10)
     window.update_many(items)
-    window._rule = window._rule._replace(low=-(2**63))
-    state = window._state()
-    saved = {"$summary": [window._kind, state, window._rule]}
+    window.weight_rule = window.weight_rule._replace(low=-(2**63))
+    state = window.saved_state()
+    saved = {"$summary": [window.saved_as, state, window.weight_rule]}
     assert from_bytes(dump(saved)).query() == window.query()
     holder = state["contents"][path[0]] if len(path) > 1 else state["contents"]
     holder[path[-1]] = value

@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from sketches import Contract
+from sketches._core.protocols import Reading
 
 #: Estimates are cut to [0, LARGEST]. Cutting keeps `x' <= r x + D`, and so every proof.
 LARGEST = Fraction(10**300)
@@ -60,6 +61,8 @@ class Mechanism(ABC):
     band: Band
     #: Whether the claim holds with delta = 0.
     pure: bool
+    #: Whether a second release from the same sketch would break the claim, whatever is paid for it.
+    one_release_a_seed = False
 
     def __init__(self, goal: Goal, contract: Contract, sensitivity: Fraction) -> None:
         self.goal, self.contract, self.sensitivity = goal, contract, sensitivity
@@ -73,6 +76,10 @@ class Mechanism(ABC):
     def max_rho(goal: Goal) -> float:
         """The highest relative error that the proof allows the estimate."""
         return 0.99
+
+    def read(self, reading: Reading) -> object:
+        """The number that `sample` takes."""
+        return reading.raw_estimate()
 
     @abstractmethod
     def sample(self, estimate: Fraction) -> float:

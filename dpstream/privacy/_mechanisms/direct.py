@@ -1,6 +1,6 @@
 """Laplace noise on a statistic of the table itself.
 
-Precondition. For every seed, one event moves the statistic by at most Delta (`Summary._tuned_direct`).
+Precondition. For every seed, one event moves the statistic by at most Delta (`Releasable.tuned_direct`).
 Claim. Pure epsilon-differential privacy, even if the sketch misses its contract or the seed is known.
 Proof. Fix the seed. Neighbours' indices on the grid of step Delta / STEPS differ by at most STEPS + 2,
 which discrete Laplace noise of scale (STEPS + 2) / epsilon hides. The rest is post-processing.
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from fractions import Fraction
 
 from sketches import Contract
+from sketches._core.protocols import Reading
 
 from .. import _noise
 from .base import Goal, Mechanism
@@ -39,6 +40,9 @@ class Direct(Mechanism):
     def reach(goal: Goal, sensitivity: Fraction) -> float:
         """The noise that the table must be sized to bear."""
         return index_reach(goal.epsilon, goal.miss * (1 - _TABLE_SHARE)) / STEPS * float(sensitivity)
+
+    def read(self, reading: Reading) -> object:
+        return reading.direct_statistic()
 
     def sample(self, estimate: Fraction) -> float:
         return self._read(self.grid.point(self.grid.index(estimate) + _noise.discrete_laplace(self.scale)))

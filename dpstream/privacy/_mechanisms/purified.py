@@ -29,7 +29,7 @@ class Support:
 
 
 class Purified(Mechanism):
-    pure = True
+    pure = one_release_a_seed = True
 
     def __init__(self, inner: Mechanism, support: Support) -> None:
         super().__init__(inner.goal, inner.contract, inner.sensitivity)

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sketches import AGMMST, LIS
 from sketches._core.container import checked_array
 from sketches._core.input.events import MAX_MASS, Events, WeightRule
 from sketches._core.params import whole
+from sketches._core.protocols import State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import State
 
 _CHUNK = 1 << 14
 _SMALL_CHUNK = 1 << 10
@@ -65,12 +64,14 @@ class Backlog:
 
     def feed(self, sketch: Sketch) -> Sketch:
         for chunk in self._chunks:
-            sketch._absorb(chunk)
+            sketch.absorb(chunk)
         return sketch
 
     def _joined(self, pieces: list[Events]) -> Events:
         """A copy, so that the caller may reuse its arrays."""
-        codes = np.concatenate([piece.codes for piece in pieces] or [np.empty(0, self._sketch._code_type)])
+        codes = np.concatenate(
+            [piece.codes for piece in pieces] or [np.empty(0, self._sketch.encoding.dtype)]
+        )
         if all(weights is None or (weights == 1).all() for _, weights in pieces):
             return Events(codes)
         return Events(
@@ -81,7 +82,7 @@ class Backlog:
         return sum(codes.nbytes + (0 if w is None else w.nbytes) for codes, w in self._chunks)
 
     def max_nbytes(self, length: int) -> int:
-        rule, code = self._sketch._rule, int(np.dtype(self._sketch._code_type).itemsize)
+        rule, code = self._sketch.weight_rule, int(np.dtype(self._sketch.encoding.dtype).itemsize)
         return length * (code if rule.low == rule.high == 1 else code + 8)
 
     def spare_nbytes(self, length: int) -> int:
@@ -93,21 +94,14 @@ class Backlog:
         return {"start": self.start, **self.all()._asdict()}
 
     def load(self, state: State, most: int) -> None:
-        kind: Any = np.dtype(self._sketch._code_type)
+        kind: Any = np.dtype(self._sketch.encoding.dtype)
         codes, weights = checked_array(state["codes"], kind.base, (None, *kind.shape)), state["weights"]
-        if not _could_encode(self._sketch, codes):
+        if not self._sketch.encoding.admits(codes):
             raise ValueError("an event is malformed")
         if weights is not None:
-            for rule in WeightRule(), self._sketch._rule:  # the latter came with the same bytes
+            for rule in WeightRule(), self._sketch.weight_rule:  # the latter came with the same bytes
                 weights = rule.many(checked_array(weights, np.int64, (len(codes),)), len(codes))
         self.start = self.stop = whole("start", state["start"], at_least=0)
         self.append(Events(codes, weights))
         if len(self) > most or self.mass > MAX_MASS:
             raise ValueError("the window holds too many events")
-
-
-def _could_encode(sketch: Sketch, codes: Any) -> bool:
-    """Whether these codes are in the sketch's range. Where they are fingerprints, any 64 bits are."""
-    if isinstance(sketch, AGMMST):
-        return bool((codes < sketch._edges.vertices**2 * sketch._edges.max_cost).all())
-    return not (isinstance(sketch, LIS) and np.isnan(codes).any())

@@ -35,17 +35,15 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dpstream.window._store import CountStore, fresh, instance_ceiling, instance_nbytes, retuned
+from dpstream.window._store import CountStore, instance_nbytes
 from sketches import Contract
-from sketches._core.custom import Custom
 from sketches._core.input.events import MAX_MASS, Events
 from sketches._core.params import real, whole
+from sketches._core.protocols import Number, State
 from sketches._core.sizing import largest
 from sketches._core.sketch import Sketch
-from sketches._core.summary import Number, State
-from sketches._core.table import MIN_DELTA, TableSketch
+from sketches._core.table import MIN_DELTA
 from sketches._distinct.cell_counter import CellCounter
-from sketches._distinct.occupancy import MOST_KEYS
 
 from .backlog import Backlog
 
@@ -64,9 +62,9 @@ class _Link(NamedTuple):
 
 
 def refuse_deletions(sketch: Sketch, way_out: str) -> None:
-    if sketch._rule.low < 0:
+    if sketch.weight_rule.low < 0:
         reason = f"a smooth histogram takes insertions only, since deletions break smoothness. {way_out}"
-        sketch._rule = sketch._rule._replace(low=0, why_positive=reason)
+        sketch.weight_rule = sketch.weight_rule._replace(low=0, why_positive=reason)
 
 
 def _pairs(length: int, block: int) -> int:
@@ -88,7 +86,7 @@ class Histogram(CountStore):
         rho, tau = sketch.contract[:2]
         self._slack = 2 * tau / (1 - rho) if isinstance(sketch, CellCounter) else 0.0
         self._recent = Backlog(sketch)  # from the last instance's start
-        self._starts, self._instances = [0], [fresh(sketch)]
+        self._starts, self._instances = [0], [sketch.fresh()]
         self._fed = 0  # the position that the instances have reached
 
     @classmethod
@@ -96,8 +94,7 @@ class Histogram(CountStore):
         """A chain that meets this contract, for a sketch that is smooth and a `rho` above 0."""
         block = min(max(length // 16, 1), _MOST_BLOCK)
         if isinstance(sketch, CellCounter):
-            sketch = sketch.empty_like()
-            sketch._max_keys = min(2 * length, MOST_KEYS)
+            sketch = sketch.bounded(2 * length)
 
         def xi(gap: float) -> float:
             return sketch.smoothness(gap) or 0.0
@@ -110,7 +107,7 @@ class Histogram(CountStore):
         # Instances get a quarter of xi, so that estimates within xi / 2 of each other still pass the test.
         share = xi(largest(lambda g: g <= gap_beside(xi(g) / 4), 0.0, 1.0, 30)) / 4
         each = eta / _pairs(length, block) * (1 - 1e-9)
-        prototype = retuned(sketch, share if each >= MIN_DELTA else 0.0, max(each, MIN_DELTA))
+        prototype = sketch.retuned(share if each >= MIN_DELTA else 0.0, max(each, MIN_DELTA))
         if prototype.contract.rho >= rho:
             raise ValueError(f"{sketch!r} was tuned for rho={share:.3g}, and states {prototype.contract}.")
         gap = gap_beside(prototype.contract.rho) * (1 - 1e-9)
@@ -132,7 +129,7 @@ class Histogram(CountStore):
     def describe(self) -> str:
         return (
             f"a smooth histogram of the last {self.length:,} events, insertions only, "
-            f"each instance {self.sketch._describe()}"
+            f"each instance {self.sketch.structure_name()}"
         )
 
     def add(self, events: Events) -> None:
@@ -143,14 +140,14 @@ class Histogram(CountStore):
             done += room
             if len(self._recent) == 2 * self._block:
                 self._prune()
-        self.mass = self._instances[0]._mass + self._recent.mass
+        self.mass = self._instances[0].mass_held + self._recent.mass
 
     def _catch_up(self) -> None:
         if self._fed < self._recent.stop:
             unfed = self._recent.all().take(slice(self._fed - self._recent.start, None))
             self._fed = self._recent.stop
             for instance in self._instances:
-                instance._absorb(unfed)
+                instance.absorb(unfed)
 
     def _prune(self) -> None:
         """Give the older block its instances, and drop those that the invariant does not need."""
@@ -178,14 +175,13 @@ class Histogram(CountStore):
             yield from self._after(middle, newer, recent)
 
     def _started(self, start: int, recent: Events) -> _Link:
-        instance = fresh(self.sketch)
-        instance._absorb(recent.take(slice(start - self._recent.start, None)))
+        instance = self.sketch.fresh()
+        instance.absorb(recent.take(slice(start - self._recent.start, None)))
         return self._link(start, instance)
 
     def _link(self, start: int, instance: Sketch) -> _Link:
-        value, (rho, tau, _, _), slack = instance._estimate(), self.sketch.contract, self._slack
-        if isinstance(instance, TableSketch) and instance._counts is not None:
-            rho, tau, slack = instance._exact_error, 0.0, 0.0
+        value, (rho, tau, _, _) = instance.raw_estimate(), instance.present_contract()
+        slack = self._slack if tau else 0.0
         if not (rho or tau):
             return _Link(start, instance, value, value, 0.0)
         return _Link(
@@ -205,10 +201,10 @@ class Histogram(CountStore):
     def estimate(self) -> Number:
         self._catch_up()
         at = self._bracket()
-        older = self._instances[at]._estimate()
+        older = self._instances[at].raw_estimate()
         if self._starts[at] >= self._recent.stop - self.length:
             return older
-        return (float(older) + float(self._instances[at + 1]._estimate())) / 2
+        return (float(older) + float(self._instances[at + 1].raw_estimate())) / 2
 
     def nbytes(self) -> int:
         self._catch_up()
@@ -231,16 +227,14 @@ class Histogram(CountStore):
         return min(2 * math.ceil(65 * math.log(2) / -math.log(self._fall)) + 12, self.length + 1)
 
     def _nbytes_with(self, instances: int) -> float:
-        return instances * instance_ceiling(self.sketch) + self._recent.max_nbytes(2 * self._block)
+        return instances * self.sketch.instance_ceiling() + self._recent.max_nbytes(2 * self._block)
 
     def expected_ceiling(self) -> float:
         """The ceiling if the statistic has the range of a built-in one, which a user's class may not."""
         return self._nbytes_with(self._most_instances())
 
     def max_nbytes(self) -> float:
-        return self._nbytes_with(
-            self.length + 1 if isinstance(self.sketch, Custom) else self._most_instances()
-        )
+        return self._nbytes_with(self.length + 1 if self.sketch.foreign else self._most_instances())
 
     def save(self) -> State:
         self._catch_up()
@@ -255,4 +249,4 @@ class Histogram(CountStore):
         covered = self._starts[0] <= max(self._fed - self.length, 0) and self._starts[-1] % self._block == 0
         if not (in_order and covered) or len(self._starts) != len(self._instances):
             raise ValueError("the chain of instances is malformed")
-        self.mass = whole("mass", self._instances[0]._mass, at_most=MAX_MASS) + self._recent.mass
+        self.mass = whole("mass", self._instances[0].mass_held, at_most=MAX_MASS) + self._recent.mass

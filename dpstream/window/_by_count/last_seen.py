@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from dpstream.window._store import CountStore
 from sketches import DistinctCount
 from sketches._core.container import checked_array
-from sketches._core.input.events import BLOCK, Events, _plain
+from sketches._core.input.events import BLOCK, Events, plain
 from sketches._core.kernels.jit import kernel
 from sketches._core.kernels.prf import U, hash_block
 from sketches._core.params import whole
+from sketches._core.protocols import Number, State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import Number, State
-from sketches._distinct import occupancy
 from sketches._distinct.occupancy import cell_of
 
 from .backlog import Backlog
@@ -34,12 +33,12 @@ class LastSeen(CountStore):
     sketch: DistinctCount
 
     def __init__(self, sketch: Sketch, length: int) -> None:
-        if not isinstance(sketch, DistinctCount) or not sketch._shape:
+        if not isinstance(sketch, DistinctCount) or not (matrix := sketch.cell_matrix()):
             raise ValueError("last-seen cells need the table of a DistinctCount")
         super().__init__(sketch, length)
-        self._size: int = sketch._shape["levels"] * sketch._shape["buckets"]
+        self._matrix, self._size = matrix, matrix[0] * matrix[1]
         self._early = Backlog(sketch)
-        self._most_early = min(self._size // 4, length) if sketch._exact_start else 0
+        self._most_early = min(self._size // 4, length) if sketch.starts_exact else 0
         self._cells: NDArray[np.int64] | None = None
         self._position = 0  # of the latest event, counting from 1; a cell that was never hit holds 0
 
@@ -48,17 +47,12 @@ class LastSeen(CountStore):
         cls, sketch: DistinctCount, length: int, rho: float, eta: float, noise: float = 0.0
     ) -> "LastSeen | None":
         """None if no table reaches this accuracy. With `noise` it is for "direct", and starts as a table."""
-        shape = occupancy.size(rho, eta, length, noise) if rho else None
-        if shape is None:
-            return None
-        prototype = sketch.empty_like()
-        prototype._max_keys = length
-        prototype._configure(rho, eta, sketch._seed, sketch._exact_start and not noise, shape)
-        return cls(prototype, length)
+        sketch = sketch.bounded(length)
+        prototype = sketch.tuned_direct(rho, eta, noise) if noise else sketch.retuned(rho, eta)
+        return cls(prototype, length) if prototype.cell_matrix() else None
 
     def describe(self) -> str:
-        shape = self.sketch._shape
-        sizes = f"levels {shape['levels']}, buckets {shape['buckets']:,}"
+        sizes = f"levels {self._matrix[0]}, buckets {self._matrix[1]:,}"
         return f"last-seen cells ({sizes}) for the last {self.length:,} events"
 
     def add(self, events: Events) -> None:
@@ -83,14 +77,14 @@ class LastSeen(CountStore):
         return self._cells
 
     def _stamp(self, cells: NDArray[np.int64], events: Events, position: int) -> None:
-        table = cells, self.sketch._shape["levels"], self.sketch._shape["buckets"], self.sketch._key
+        table = cells, *self._matrix
         for at in range(0, len(events.codes), BLOCK):
             codes, weights = events.take(slice(at, at + BLOCK))
-            _stamp_block(*table, _plain(codes), None if weights is None else _plain(weights), position + at)
+            _stamp_block(*table, plain(codes), None if weights is None else plain(weights), position + at)
 
     def estimate(self) -> Number:
         if self._cells is not None:
-            return self.sketch._from_statistic(self.statistic())
+            return self.sketch.from_direct(self.statistic())
         if not self._early.mass:
             return 0
         codes = np.concatenate([codes for events in self._early for codes, _ in events.blocks()])

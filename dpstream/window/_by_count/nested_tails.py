@@ -1,6 +1,6 @@
 """The exact LIS of a window by count, from one row of tails that stands for every suffix at once.
 
-The rows of a stream's suffixes are nested (see `sketches._lis`). So stamp each tail with the latest start
+The rows of a stream's suffixes are nested (see `LIS`). So stamp each tail with the latest start
 whose row holds it: the row from start s is the tails stamped s or later. A new value is in every row, and
 each row loses its own successor of that value. Going right from the value, a tail whose stamp exceeds all
 before it is the successor for just the starts between that maximum and its stamp, so it takes the maximum
@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from dpstream.window._store import CountStore
 from sketches._core.container import checked_array
-from sketches._core.input.events import Events, _plain
+from sketches._core.input.events import Events, plain
 from sketches._core.kernels.jit import kernel
+from sketches._core.protocols import Number, State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import Number, State
 from sketches._exact.lis import LIS, Floats, successor
 
 from .backlog import Backlog
@@ -37,6 +37,7 @@ class NestedTails(CountStore):
         if not isinstance(sketch, LIS):
             raise ValueError("nested tails need a LIS")
         super().__init__(sketch, length)
+        self._strict = sketch.identity()["strict"]
         self._most = 4 * math.isqrt(length)
         self._row: Floats = np.empty((2, 0))  # the tails, and their remainders
         self._stamps: NDArray[np.int64] = np.empty(0, np.int64)
@@ -60,7 +61,7 @@ class NestedTails(CountStore):
         row[:, :count], stamps[:count] = self._row[:, live], self._stamps[live]
         position = waiting.start
         for codes, _ in waiting:
-            done, count = _fold(row[0], row[1], stamps, count, _plain(codes), position, self.sketch._strict)
+            done, count = _fold(row[0], row[1], stamps, count, plain(codes), position, self._strict)
             position += done
             if done < len(codes):
                 break
@@ -71,8 +72,8 @@ class NestedTails(CountStore):
         if not self._waiting:
             return len(self._stamps)
         sketch = self.sketch.empty_like()
-        sketch._absorb(Events(self._row.T))  # a row is increasing, so as a stream it gives itself
-        return self._waiting.feed(sketch)._estimate()
+        sketch.absorb(Events(self._row.T))  # a row is increasing, so as a stream it gives itself
+        return self._waiting.feed(sketch).raw_estimate()
 
     def nbytes(self) -> int:
         return self._row.nbytes + self._stamps.nbytes + self._waiting.nbytes()

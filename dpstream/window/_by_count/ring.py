@@ -2,19 +2,14 @@
 
 import math
 
-from dpstream.window._store import CountStore, fresh, instance_ceiling, retuned, starts_exact
-from sketches import AGMMST
+from dpstream.window._store import CountStore
 from sketches._core.contract import DEFAULT_ETA
-from sketches._core.custom import Custom
 from sketches._core.input.events import Events
+from sketches._core.protocols import Footprint, Number, State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import Number, State
 
 from .backlog import Backlog
 
-# Allowances for an exact answer: slots that have just grown take 43 bytes a key, and reading them takes
-# several arrays at once. So does sorting edges and numbering their ends.
-_KEY_NBYTES, _EDGE_NBYTES = 128, 192
 _FOLDING = 3  # tables' worth of memory while exact counts grow, are listed and are folded into one
 _AFFORDABLE_NBYTES = 2**28  # up to which an exact answer is worth more than any saving
 
@@ -35,22 +30,23 @@ class Ring(CountStore):
         `template` is what `sketch` was tuned from, if that took away its exact start.
         """
         template = template or sketch
-        table_pays = length * _KEY_NBYTES > max(_FOLDING * sketch.max_nbytes, _AFFORDABLE_NBYTES)
-        exact = starts_exact(template) and not table_pays
-        return cls(retuned(template, 0.0, DEFAULT_ETA) if exact else fresh(sketch), length)
+        table_pays = length * Footprint().exact_event > max(_FOLDING * sketch.max_nbytes, _AFFORDABLE_NBYTES)
+        exact = template.starts_exact and not table_pays
+        return cls(template.retuned(0.0, DEFAULT_ETA) if exact else sketch.fresh(), length)
 
     def describe(self) -> str:
-        return f"a ring of the last {self.length:,} events, read at each query into {self.sketch._describe()}"
+        into = self.sketch.structure_name()
+        return f"a ring of the last {self.length:,} events, read at each query into {into}"
 
     def add(self, events: Events) -> None:
         self._events.append_keeping(events, self.length)
         self.mass = self._events.mass
 
     def estimate(self) -> Number:
-        return self._events.feed(fresh(self.sketch))._estimate()
+        return self._events.feed(self.sketch.fresh()).raw_estimate()
 
     def statistic(self) -> Number:
-        return self._events.feed(fresh(self.sketch))._statistic()
+        return self._events.feed(self.sketch.fresh()).direct_statistic()
 
     def nbytes(self) -> int:
         return self._events.nbytes()
@@ -60,9 +56,9 @@ class Ring(CountStore):
 
     def working_nbytes(self) -> float:
         """The sketch that a query reads the events into."""
-        ceiling = instance_ceiling(self.sketch) * (_FOLDING if starts_exact(self.sketch) else 1)
-        if ceiling == math.inf and not isinstance(self.sketch, Custom):
-            ceiling = self.length * (_EDGE_NBYTES if isinstance(self.sketch, AGMMST) else _KEY_NBYTES)
+        ceiling = self.sketch.instance_ceiling() * (_FOLDING if self.sketch.starts_exact else 1)
+        if ceiling == math.inf:
+            ceiling = self.length * self.sketch.footprint.exact_event
         return ceiling + self._events.spare_nbytes(self.length)
 
     def save(self) -> State:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dpstream._time.units import Times
-from dpstream.window._store import fresh
 from sketches._core.input.events import Events
 from sketches._core.sketch import Sketch
 
@@ -18,7 +17,7 @@ class OpenWindows(TimeStore):
     name = "open windows"
 
     def describe(self) -> str:
-        return f"one instance for each open window, each {self.sketch._describe()}"
+        return f"one instance for each open window, each {self.sketch.structure_name()}"
 
     def _add_sorted(self, events: Events, panes: Times, order: Any) -> None:
         unfed = self.live.first
@@ -27,18 +26,18 @@ class OpenWindows(TimeStore):
             for window in range(max(windows.start, unfed), windows.stop):
                 within = self.schedule.panes_of(window)
                 rows = slice(*np.searchsorted(panes, [within.start, within.stop]))
-                self._instance(window)._absorb(events.take(rows if order is None else np.sort(order[rows])))
+                self._instance(window).absorb(events.take(rows if order is None else np.sort(order[rows])))
             unfed = windows.stop
 
     def window(self, window: int) -> Sketch:
         self.check_live(window)
-        return self.sketches.get(window) or fresh(self.sketch)
+        return self.sketches.get(window) or self.sketch.fresh()
 
     def _oldest_needed(self) -> int:
         return self.live.first
 
     def _held_mass(self) -> int:
-        return max((sketch._mass for sketch in self.sketches.values()), default=0)
+        return max((sketch.mass_held for sketch in self.sketches.values()), default=0)
 
     def _most_instances(self) -> int:
         return len(self.schedule.windows)

@@ -4,7 +4,6 @@ from itertools import pairwise
 from typing import Any, Self
 
 from dpstream._time.units import Times
-from dpstream.window._store import fresh
 from sketches._core.input.events import Events
 from sketches._core.sketch import Sketch
 
@@ -17,17 +16,17 @@ class Panes(TimeStore):
     name = "panes"
 
     def describe(self) -> str:
-        return f"panes, {self.schedule.panes_each:,} a window, each {self.sketch._describe()}"
+        return f"panes, {self.schedule.panes_each:,} a window, each {self.sketch.structure_name()}"
 
     def _add_sorted(self, events: Events, panes: Times, order: Any) -> None:
         if order is not None:
             events = events.take(order)
         for start, stop in pairwise([*run_starts(panes), len(panes)]):
-            self._instance(int(panes[start]))._absorb(events.take(slice(start, stop)))
+            self._instance(int(panes[start])).absorb(events.take(slice(start, stop)))
 
     def window(self, window: int) -> Sketch:
         self.check_live(window)
-        panes, merged = self.schedule.panes_of(window), fresh(self.sketch)
+        panes, merged = self.schedule.panes_of(window), self.sketch.fresh()
         for pane in panes if len(panes) <= len(self.sketches) else sorted(self.sketches):
             if pane in panes and pane in self.sketches:
                 merged.merge(self.sketches[pane])
@@ -43,7 +42,7 @@ class Panes(TimeStore):
         return self.schedule.panes_of(self.live.first).start
 
     def _held_mass(self) -> int:
-        return sum(sketch._mass for sketch in self.sketches.values())
+        return sum(sketch.mass_held for sketch in self.sketches.values())
 
     def _most_instances(self) -> int:
         return self.schedule.pane_count + 1  # one more to merge into

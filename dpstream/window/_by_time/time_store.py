@@ -7,17 +7,17 @@ one prototype, so no event changes a seed, and each leaves its exact phase on it
 import math
 from abc import abstractmethod
 from dataclasses import astuple, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from dpstream._time.schedule import Schedule
 from dpstream._time.units import Times, iso
-from dpstream.window._store import Store, fresh, instance_ceiling, instance_nbytes
+from dpstream.window._store import Store, instance_nbytes
 from sketches._core.input.events import MAX_MASS, Events
 from sketches._core.params import whole
+from sketches._core.protocols import State
 from sketches._core.sketch import Sketch
-from sketches._core.summary import State
 
 
 class TimeStore(Store):
@@ -45,7 +45,7 @@ class TimeStore(Store):
 
     def _instance(self, number: int) -> Sketch:
         if number not in self.sketches:
-            self.sketches[number] = fresh(self.sketch)
+            self.sketches[number] = self.sketch.fresh()
         return self.sketches[number]
 
     def check_live(self, window: int) -> None:
@@ -67,9 +67,6 @@ class TimeStore(Store):
         self.sketches = {number: sketch for number, sketch in self.sketches.items() if number >= oldest}
         self.mass = self._held_mass()
 
-    def merge(self, other: Self) -> None:
-        raise self.sketch._unmergeable()
-
     def nbytes(self) -> int:
         return sum(map(instance_nbytes, self.sketches.values()))
 
@@ -77,7 +74,7 @@ class TimeStore(Store):
         """Without a start and an end there is no ceiling, since events may be dated at any time."""
         if any(self.schedule.open_ends):
             return math.inf
-        return self._most_instances() * instance_ceiling(self.sketch)
+        return self._most_instances() * self.sketch.instance_ceiling()
 
     def save(self) -> State:
         return {"first_live": self.live.first, "sketches": sorted(self.sketches.items())}

@@ -1,6 +1,6 @@
 """Checked batches of events, and the rule that their weights must pass."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sketches._core.kernels.jit import kernel
 from sketches._core.params import whole
 
-from . import tabular
+from . import keys, tabular
 
 # The most absolute weight that one sketch takes in all, so that no int64 counter can wrap.
 # The room left below 2^63 is for buffered updates of weight 1, which skip the check.
@@ -32,7 +32,7 @@ class Events(NamedTuple):
         """The sum of the absolute weights."""
         if self.weights is None:
             return len(self.codes)
-        high, low = _absolute_sum(_plain(self.weights))
+        high, low = _absolute_sum(plain(self.weights))
         return (int(high) << 32) + int(low)
 
     def blocks(self) -> Iterator[tuple[NDArray[Any], NDArray[np.int64]]]:
@@ -43,10 +43,10 @@ class Events(NamedTuple):
                 weights = _ONES[: len(codes)]
             elif not weights.all():
                 codes, weights = codes[weights != 0], weights[weights != 0]
-            yield _plain(codes), _plain(weights)
+            yield plain(codes), plain(weights)
 
 
-def _plain(array: NDArray[Any]) -> NDArray[Any]:
+def plain(array: NDArray[Any]) -> NDArray[Any]:
     """Contiguous, aligned and writable: the one array type that kernels are compiled for."""
     return array if array.flags.carray else array.copy()
 
@@ -108,3 +108,21 @@ class WeightRule(NamedTuple):
     def _admits(self, array: NDArray[Any]) -> bool:
         whole_numbers = array.dtype.kind != "f" or bool((array == np.floor(array)).all())
         return whole_numbers and self.low <= array.min().item() and array.max().item() <= self.high
+
+
+class Encoding(NamedTuple):
+    """How a sketch's items become the codes that its kernels take. `one` and `many` refuse bad items."""
+
+    dtype: Any
+    one: Callable[[Any], Any]
+    many: Callable[[Any], NDArray[Any]]
+    #: Whether loaded codes are ones that `many` could have given.
+    admits: Callable[[NDArray[Any]], bool] = lambda codes: True
+
+    def events(self, items: Any, weights: Any, rule: WeightRule) -> Events:
+        """Check and encode a batch."""
+        codes = self.many(items)
+        return Events(codes, rule.many(weights, len(codes)))
+
+
+KEYS = Encoding(np.uint64, keys.fingerprint, keys.fingerprints)

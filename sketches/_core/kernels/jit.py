@@ -1,5 +1,7 @@
 """Compiled kernels that import numba on their first call, so that sizing and planning never load it."""
 
+# ruff: noqa: SLF001 - numba has no public way to load a cached kernel without its whole compiler.
+
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

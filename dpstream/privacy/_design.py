@@ -1,14 +1,16 @@
 """From a promise to a contract and a mechanism. Everything here depends on public parameters alone."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
+from typing import Any, Generic, Self, TypeVar
 
 from sketches import Contract
 from sketches._core.contract import FLOAT_ERROR
 from sketches._core.params import real
+from sketches._core.protocols import Releasable
 from sketches._core.sizing import largest
-from sketches._core.summary import Summary
 from sketches._core.table import MIN_DELTA
 
 from ._mechanisms.base import Goal, Mechanism
@@ -16,8 +18,10 @@ from ._mechanisms.direct import Direct
 from ._mechanisms.paper import Cauchy, Laplace
 from ._mechanisms.purified import Purified, Support
 from ._mechanisms.smooth import Smooth
+from ._plan import Plan, plan_of
 from ._terms import Terms, exactly
 
+_Summary = TypeVar("_Summary", bound=Releasable)
 _KINDS: dict[str, type[Mechanism]] = {
     "smooth": Smooth,
     "laplace": Laplace,
@@ -100,39 +104,74 @@ def mechanism_for(terms: Terms, contract: Contract, sensitivity: object) -> Mech
     return mechanism
 
 
-def uses_table_statistic(terms: Terms, summary: Summary) -> bool:
+@dataclass(frozen=True)
+class Design(Generic[_Summary]):
+    """A summary that is accurate enough for the terms, and the mechanism that goes with it."""
+
+    terms: Terms
+    summary: _Summary
+    mechanism: Mechanism
+    #: What `summary` was tuned from; None if it was restored.
+    template: _Summary | None = None
+
+    @classmethod
+    def of(cls, terms: Terms, template: _Summary, sharing: str | None = None) -> Self:
+        """For a copy of `template` with a fresh secret seed.
+
+        `sharing` names what else is released from that seed beside the `releases`: "windows" or "groups".
+        """
+        if sharing and not terms.delta and terms.max_value is None:
+            # So that the refusal is that of several releases, and does not ask for a max_value in vain.
+            cls.of(replace(terms, releases=max(terms.releases, 2)), template)
+        summary = _tune_direct(terms, template) if terms.mechanism == "direct" else _tune(terms, template)
+        summary.make_private(terms.max_weight)
+        mechanism = _mechanism_of(terms, summary)
+        if sharing and mechanism.one_release_a_seed:
+            raise ValueError(
+                f"delta=0 with these terms is proved for one release only, and the {sharing} share a seed. "
+                'Use mechanism "direct", alpha=0 with mechanism "smooth", or delta > 0.'
+            )
+        return cls(terms, summary, mechanism, template)
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], summary: _Summary) -> Self:
+        terms = Terms.restored(saved)
+        return cls(terms, summary, _mechanism_of(terms, summary))
+
+    def saved(self) -> dict[str, Any]:
+        return self.terms.saved()
+
+    @property
+    def description(self) -> str:
+        """What a ledger lists its spends as, unless told otherwise."""
+        return (self.template or self.summary).statistic_name()
+
+    @property
+    def plan(self) -> Plan:
+        return plan_of(self.terms, self.mechanism, self.summary)
+
+
+def _mechanism_of(terms: Terms, summary: Releasable) -> Mechanism:
     """Without a table, "direct" is the plain Laplace mechanism, which is "smooth" at rho = 0."""
-    return terms.mechanism == "direct" and summary.contract.eta > 0
-
-
-def mechanism_of(terms: Terms, summary: Summary) -> Mechanism:
-    """The mechanism for a summary that `tune` returned, now or before it was saved."""
     sensitivity = summary.sensitivity(terms.max_weight)
-    if uses_table_statistic(terms, summary):
-        return Direct(_goal(terms), summary.contract, exactly(sensitivity), summary._from_statistic)
+    if terms.mechanism == "direct" and summary.contract.eta > 0:
+        return Direct(_goal(terms), summary.contract, exactly(sensitivity), summary.from_direct)
     return mechanism_for(terms, summary.contract, sensitivity)
 
 
-def tune(terms: Terms, template: Summary) -> Summary:
-    """An empty copy of `template`, with a fresh secret seed, that is accurate enough for the promise."""
-    summary = _tune_direct(terms, template) if terms.mechanism == "direct" else _tune(terms, template)
-    summary._make_private(terms.max_weight)
-    return summary
-
-
-def _tune_direct(terms: Terms, template: Summary) -> Summary:
+def _tune_direct(terms: Terms, template: _Summary) -> _Summary:
     goal = _goal(terms)
     noise = Direct.reach(goal, exactly(template.sensitivity(terms.max_weight)))
-    summary = template._tuned_direct(terms.alpha, Direct.max_eta(goal), noise)
+    summary = template.tuned_direct(terms.alpha, Direct.max_eta(goal), noise)
     if summary is None:
         raise ValueError(
-            f'mechanism "direct" needs a bound that holds for every seed, and {template._title()} has none. '
-            'Use "smooth" or "laplace"; for pure privacy, delta=0 with max_value, or alpha=0.'
+            f'mechanism "direct" needs a bound that holds for every seed, and {template.statistic_name()} '
+            'has none. Use "smooth" or "laplace"; for pure privacy, delta=0 with max_value, or alpha=0.'
         )
     return summary
 
 
-def _tune(terms: Terms, template: Summary) -> Summary:
+def _tune(terms: Terms, template: _Summary) -> _Summary:
     try:
         randomised, (rho, eta) = True, accuracy_for(terms, randomised=True)
     except ValueError:
@@ -148,6 +187,7 @@ def _tune(terms: Terms, template: Summary) -> Summary:
         summary = template.tuned(0.0, eta)
         if summary.measured and summary.contract.eta:
             raise ValueError(
-                f"{template._title()} is measured, not proved, and has no exact form. See allow_measured."
+                f"{template.statistic_name()} is measured, not proved, and has no exact form. "
+                "See allow_measured."
             )
     return summary

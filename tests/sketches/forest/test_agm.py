@@ -203,7 +203,7 @@ def test_memory_stops_growing(exact_start):
     assert sizes[5] == sizes[-1] < 16 * len(edges)
     assert max(sizes) <= sketch.max_nbytes
     assert (sizes[0] < sizes[-1] / 4) == exact_start
-    assert sketch._break_even() < len(edges)
+    assert sketch.break_even() < len(edges)
 
 
 def test_an_interrupted_query_never_counts_edges_twice(monkeypatch):
@@ -240,16 +240,16 @@ def test_edited_arrays_with_a_good_checksum_are_refused_or_harmless():
     sketch = AGMMST(6, 9, alpha=0.3, seed=1, exact_start=False)
     sketch.update_many(random.integers([0, 0, 1], [6, 6, 10], size=(12, 3)))
     for trial in range(60):
-        state = sketch._state()
+        state = sketch.saved_state()
         sites = np.sort(random.choice(np.arange(-1, 6 * 9 + 1), len(state["sites"]), replace=False))
         cells = random.integers(2**64, size=state["cells"].shape, dtype=np.uint64)
         codes = np.unique(random.integers(-9, 36 * 9 + 9, size=5))
         state |= {"sites": sites, "codes": codes, "weights": np.full(codes.size, -(2**63))}
         if sites[0] < 0 or sites[-1] >= 6 * 9 or codes[0] < 0 or codes[-1] >= 36 * 9:
             with pytest.raises(ValueError, match="malformed"):
-                AGMMST._restore(state)
+                AGMMST.restored(state)
             continue
-        edited = AGMMST._restore(state | ({"cells": cells} if trial % 2 else {}))
+        edited = AGMMST.restored(state | ({"cells": cells} if trial % 2 else {}))
         edited.merge(sketch)
         assert 0 <= edited.query() <= 5 * 9
         loaded += 1
@@ -261,7 +261,7 @@ def test_a_small_graph_keeps_only_its_present_edges():
     sketch.update_many(complete(N))
     assert sketch.nbytes <= sketch.max_nbytes
     sketch.update_many(complete(N)[1:], -1)
-    assert (sketch.nbytes, sketch.query(), sketch._break_even()) == (16, 1, None)
+    assert (sketch.nbytes, sketch.query(), sketch.break_even()) == (16, 1, None)
 
 
 def test_every_container_gives_the_same_state():
@@ -305,7 +305,7 @@ def test_bad_edges_are_named(edge, message):
         with pytest.raises((TypeError, ValueError), match=message) as error:
             sketch.update_many(batch)
         assert "items[1]" in str(error.value)
-    assert sketch._is_empty()
+    assert sketch.is_empty()
 
 
 def test_bad_parameters_and_merges():

@@ -36,7 +36,7 @@ def test_a_loaded_query_goes_on(path, terms):
         loaded.update("a", 3)
     for each in query, loaded:
         each.update("more", -2)
-    assert loaded._summary.to_bytes() == query._summary.to_bytes()
+    assert loaded._engine.summary.to_bytes() == query._engine.summary.to_bytes()
 
 
 def test_a_release_reaches_the_checkpoint_before_the_caller(path):
@@ -50,7 +50,7 @@ def test_a_release_reaches_the_checkpoint_before_the_caller(path):
         with pytest.raises(BudgetExceeded):
             other.query()
         assert other.last == release
-        assert (other.position, other._summary.query()) == (1, 1)
+        assert (other.position, other._engine.summary.query()) == (1, 1)
 
 
 def test_a_copy_without_the_ledger_cannot_drop_it_from_the_file(path, tmp_path):
@@ -100,7 +100,7 @@ def test_a_ledger_refuses_a_second_value_for_one_spend(path, tmp_path):
     free, ledger = PrivateQuery(Sum(), epsilon=1), Ledger(tmp_path / "book", 1)
     free.save(path)
     shutil.copy(path, tmp_path / "old")
-    free._publisher.mechanism.sample = lambda _: 1e9
+    free._engine.publisher.mechanism.sample = lambda _: 1e9
     free.query()
     PrivateQuery.load(tmp_path / "old", budget=ledger).query()
     with pytest.raises(ValueError, match="different values for release 1"):

@@ -5,13 +5,14 @@ import os
 import signal
 import sys
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
 from dpstream import PrivateQuery, SlidingWindow, SmoothHistogram
 from sketches import AMS, LIS, Sum
 from sketches._core.signals import uninterrupted
-from tests.sketches.discovery import CASES
+from tests.sketches.discovery import CASES, example_item
 
 MAKERS = {case.name: case.make for case in CASES} | {
     "ring": lambda: SlidingWindow(AMS(seed=1), events=30),
@@ -31,13 +32,13 @@ def handled(number, handler):
 
 def buffered(make):
     summary = make()
-    example = getattr(summary, "_sketch", summary)._example_item
+    example = partial(example_item, getattr(summary, "_sketch", summary))
     for number in range(40):
         summary.update(example(number))
     return summary
 
 
-def flush(summary, signal_at=None, signals=(signal.SIGINT,), skip="sketches._signals"):
+def flush(summary, signal_at=None, signals=(signal.SIGINT,), skip="sketches._core.signals"):
     """Raise `signals` before the line numbered `signal_at`. Returns how many of our lines ran."""
     lines = 0
 
@@ -121,7 +122,7 @@ def test_ctrl_c_does_not_tear_a_users_sketch():
     query = PrivateQuery(TwoCounters(), epsilon=1)
     with handled(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
         query.update([signal.SIGINT])
-    assert query._summary.query() == 1
+    assert query._engine.summary.query() == 1
 
 
 @pytest.mark.parametrize("batch", [False, True])
@@ -186,4 +187,4 @@ def test_a_handlers_error_is_not_taken_for_a_users_refusal():
     query = PrivateQuery(TwoCounters(), epsilon=1)
     with handled(signal.SIGUSR1, handler), pytest.raises(TimeoutError):
         query.update_many([(signal.SIGUSR1, signal.SIGUSR1)])
-    assert query._summary.query() == 1
+    assert query._engine.summary.query() == 1

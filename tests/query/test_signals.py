@@ -8,7 +8,7 @@ import pytest
 
 from dpstream import PrivateQuery, PrivateSeries
 from sketches import Sum
-from tests.sketches.test_signals import handled
+from tests.sketches.core.test_signals import handled
 
 
 def signal_in(monkeypatch, owner, name, times=1):
@@ -33,7 +33,7 @@ def series():
 
 def test_a_handler_gets_the_release_that_was_being_drawn(series, monkeypatch):
     seen = []
-    signal_in(monkeypatch, series._publisher, "_draw")
+    signal_in(monkeypatch, series._engine.publisher, "_draw")
     with handled(signal.SIGTERM, lambda *_: seen.append(series.query())):
         assert [series.query()] == seen
 
@@ -47,7 +47,7 @@ def test_a_second_signal_cannot_draw_it_again(series, monkeypatch):
         except RuntimeError as error:
             refusals.append(str(error))
 
-    signal_in(monkeypatch, series._publisher, "_draw", times=2)
+    signal_in(monkeypatch, series._engine.publisher, "_draw", times=2)
     with handled(signal.SIGTERM, handler):
         series.query()
     assert refusals == ["this PrivateSeries is in the middle of a release or a save."]
@@ -81,7 +81,7 @@ def test_a_handler_and_a_thread_may_both_save(tmp_path, monkeypatch):
         query.save(path, position="handler")
 
     query.update(1)
-    signal_in(monkeypatch, query._summary, "_apply")
+    signal_in(monkeypatch, query._engine.summary, "_apply")
     with handled(signal.SIGTERM, handler):
         query.update_many([2])
     thread.join()

@@ -17,8 +17,8 @@ from dpstream import PrivateQuery
 from sketches import from_bytes
 from sketches._core.contract import FLOAT_ERROR
 from sketches._core.kernels.prf import derive_keys, hash_block_wide, make_seed
+from sketches._core.saving import dump
 from sketches._core.sizing import median_failure
-from sketches._core.summary import dump
 from sketches._norms import knpw_rows, knpw_sizing, knpw_stable
 from sketches._norms.knpw import KNPWLp
 from tests.stats import assert_rate_at_most

@@ -49,7 +49,7 @@ def test_releases_share_the_totals_and_each_one_spends():
 def test_the_template_is_only_a_template():
     template = KNWL0(seed=1)
     first, second = PrivateQuery(template, epsilon=1), PrivateQuery(template, epsilon=1)
-    assert len({template._seed, first._summary._seed, second._summary._seed}) == 3
+    assert len({template._seed, first._engine.summary._seed, second._engine.summary._seed}) == 3
     first.update("a")
     assert template.query() == 0
     template.update("b")
@@ -104,7 +104,7 @@ def test_weights_that_would_break_the_sensitivity(cls, weight, message):
             target.update("a", weight)
         with pytest.raises(ValueError, match=message):
             target.update_many(["a", "b"], np.array([1, weight]))
-    assert query._summary._is_empty()
+    assert query._engine.summary.is_empty()
 
 
 def test_any_weight_counts_once_in_a_distinct_count():
@@ -152,7 +152,7 @@ def test_nothing_depends_on_the_data_but_through_the_value(monkeypatch, cls, ter
     def visible(keys):
         query = PrivateQuery(cls(), epsilon=4, **terms)
         query.update_many(np.arange(keys))
-        monkeypatch.setattr(query._publisher.mechanism, "sample", lambda estimate: 1234.5)
+        monkeypatch.setattr(query._engine.publisher.mechanism, "sample", lambda estimate: 1234.5)
         things = [query.query(), query.plan]
         public = {name: getattr(query, name) for name in dir(query) if not name.startswith("_")}
         shown = [(dataclasses.asdict(t), repr(t), str(t), t.to_json(), pickle.dumps(t)) for t in things]
@@ -223,14 +223,14 @@ def fill(part, start):
 )
 def test_parts_add_up_to_the_whole(executor):
     query = PrivateQuery(KNWL0(exact_start=False), epsilon=1, mechanism="direct")
-    whole = query._summary.empty_like()
+    whole = query._engine.summary.empty_like()
     starts = [0, 2000, 4000]
     with executor(2) as pool:
         for part in pool.map(fill, [query.part() for _ in starts], starts):
             query.merge(part)
     for start in starts:
         fill(whole, start)
-    assert query._summary.to_bytes() == whole.to_bytes()
+    assert query._engine.summary.to_bytes() == whole.to_bytes()
 
 
 def test_a_part_only_takes_updates_and_merges_once():
@@ -247,7 +247,7 @@ def test_a_part_only_takes_updates_and_merges_once():
             attempt()
     with pytest.raises(TypeError, match="part"):
         query.merge(Sum())
-    assert query._summary.query() == 1
+    assert query._engine.summary.query() == 1
 
 
 def raising(secret, *_):
@@ -326,7 +326,7 @@ def test_a_users_own_sketch(tmp_path):
         query.part()
     with pytest.raises(TypeError, match="built-in"):
         query.save(tmp_path / "state")
-    assert query._summary._inner.items[:3] == [{"any": "object"}, 0, 1]
+    assert query._engine.summary._inner.items[:3] == [{"any": "object"}, 0, 1]
     assert covers(query.query(), 1000)
     assert query.last.delta == 1e-6
 

@@ -143,7 +143,7 @@ def test_parameters():
         GangulyWoodruffLp(9, exact_start=False)
     for arguments in {"alpha": 1e-300}, {"max_keys": 2**64}:
         assert GangulyWoodruffLp(3, **arguments).max_nbytes == math.inf
-    assert "at most 12,345 keys" in GangulyWoodruffLp(3, 12_345, exact_start=False)._describe()
+    assert "at most 12,345 keys" in GangulyWoodruffLp(3, 12_345, exact_start=False).structure_name()
 
 
 def test_a_table_takes_over_only_within_max_keys():
@@ -151,21 +151,21 @@ def test_a_table_takes_over_only_within_max_keys():
     for p, max_keys, alpha in itertools.product([2.1, 3, 4], [10**3, 10**5, 10**8, 10**10], [0.05, 0.8]):
         sketch = GangulyWoodruffLp(p, max_keys, alpha)
         forced = GangulyWoodruffLp(p, max_keys, alpha, exact_start=False)
-        pays = forced._break_even() <= max_keys
+        pays = forced.break_even() <= max_keys
         kinds.add(pays)
         for each in sketch, sketch.tuned(alpha, 0.01), from_bytes(sketch.to_bytes()):
             if pays:
-                assert (each._break_even(), each.contract) == (forced._break_even(), forced.contract)
+                assert (each.break_even(), each.contract) == (forced.break_even(), forced.contract)
             else:
-                assert (each._break_even(), each.max_nbytes, each.measured) == (None, math.inf, False)
+                assert (each.break_even(), each.max_nbytes, each.measured) == (None, math.inf, False)
                 assert each.contract == sketch.tuned(0, 0).contract
-                assert f"exact counts, since a table for {max_keys:,} keys" in each._describe()
+                assert f"exact counts, since a table for {max_keys:,} keys" in each.structure_name()
     assert kinds == {True, False}
 
 
 def test_counts_that_stay_exact_take_any_number_of_keys():
     arguments = {"p": 3, "max_keys": 16, "alpha": 0.5, "delta": 0.1}
-    keys = 8 * GangulyWoodruffLp(**arguments, exact_start=False)._break_even()
+    keys = 8 * GangulyWoodruffLp(**arguments, exact_start=False).break_even()
     sketch = GangulyWoodruffLp(**arguments)
     sketch.update_many(np.arange(keys))
     assert sketch.query() == pytest.approx(keys ** (1 / 3), rel=1e-12)
