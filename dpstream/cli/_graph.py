@@ -203,15 +203,17 @@ def _private(stat: Stat, vertices: int | None, max_cost: int | None, **terms: An
 
 def _plain(stat: Stat, graph: "Graph", share: float, confidence: float, force_sampling: bool) -> float:
     from sketches import graph as estimators
+    from sketches.graph._bipartite import LARGEST_GROUP
+    from sketches.graph._oracle import as_oracle
 
     entry, n = _ENTRIES[stat], graph.vertices
     scale = n * n if stat is Stat.BIPARTITE else n
     rho, tau = (share, 0.0) if entry.accuracy == "alpha" else (0.0, share * scale)
     options: dict[str, Any] = {"force_sampling": force_sampling}
     if stat is Stat.MST:
-        costs = None if graph._rows is None else graph._rows.costs
+        costs = None if (rows := as_oracle(graph).rows) is None else rows.costs
         options["max_cost"] = 1 if costs is None else costs.max(initial=1)
     answer: float = getattr(estimators, entry.function)(graph, rho, tau, 1 - confidence, **options)
-    if stat is Stat.BIPARTITE and (n > estimators._bipartite.LARGEST_GROUP or force_sampling):
+    if stat is Stat.BIPARTITE and (n > LARGEST_GROUP or force_sampling):
         note(f"This comes from sampled subgraphs, and may be short by {tau:,.0f} edges.")
     return answer

@@ -5,18 +5,19 @@ that `Graph` takes, and an accuracy of 0 computes the exact answer and adds the 
 privacy. That is the default for a graph that has been read in full. For any other, the default is an `alpha`
 of 0.1 or an `error` of 0.05. `force_sampling` keeps an estimator sampling where the exact routine would ask
 fewer queries.
+
+The number of vertices is public, so a graph for which `read_graph` took it from the edges is refused.
 """
 
 import math
 from functools import partial
 from typing import Any
 
-from dpstream.graph._release import Request, plan_cuts, release_cuts
+from dpstream.graph._release import Request, Statistic
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._release import Release
 from sketches.graph import _bipartite, _components, _degree, _forest, _matching, _triangles
 from sketches.graph._exact_matching import exact_matching
-from sketches.graph._oracle import as_graph
 
 
 def private_components(
@@ -37,12 +38,10 @@ def private_components(
     >>> abs(private_components(pairs, epsilon=1).value - 500) < 20  # false alarms: e^-20
     True
     """
-    graph = as_graph(graph)
-    terms = _terms(epsilon, delta, confidence, mechanism, _components.SENSITIVITY, graph.vertices)
-    request = Request(
-        "components", graph, _components.components, _components.exact, force_sampling, budget, terms
-    )
-    return request.additive(error)
+    request = Request(**locals())
+    estimate, exact = _components.components, _components.exact
+    statistic = Statistic("components", estimate, exact, _components.SENSITIVITY, request.vertices)
+    return request.additive(statistic, error)
 
 
 def private_forest_weight(
@@ -61,14 +60,12 @@ def private_forest_weight(
 
     Costs are whole numbers from 1 to the public `max_cost`. A change to one edge's cost is protected too.
     """
-    graph = as_graph(graph)
-    top = _forest.check_costs(graph, max_cost)
+    request = Request(**locals())
+    top = _forest.check_costs(request.oracle, max_cost)
     estimate, exact = partial(_forest.forest_weight, max_cost=top), partial(_forest.exact, top=top)
-    terms = _terms(
-        epsilon, delta, confidence, mechanism, _forest.sensitivity(top), top * (graph.vertices - 1)
-    )
-    request = Request("forest_weight", graph, estimate, exact, force_sampling, budget, terms)
-    return request.relative(alpha)
+    n = request.vertices
+    statistic = Statistic("forest_weight", estimate, exact, _forest.sensitivity(top), top * (n - 1))
+    return request.relative(statistic, alpha)
 
 
 def private_average_degree(
@@ -83,14 +80,10 @@ def private_average_degree(
     budget: Budget | None = None,
 ) -> Release:
     """The average degree, to within a fraction `alpha`, plus noise."""
-    graph = as_graph(graph)
-    terms = _terms(
-        epsilon, delta, confidence, mechanism, _degree.sensitivity(graph.vertices), graph.vertices - 1
-    )
-    request = Request(
-        "average_degree", graph, _degree.average_degree, _degree.exact, force_sampling, budget, terms
-    )
-    return request.relative(alpha)
+    request = Request(**locals())
+    n, estimate, exact = request.vertices, _degree.average_degree, _degree.exact
+    statistic = Statistic("average_degree", estimate, exact, _degree.sensitivity(n), n - 1)
+    return request.relative(statistic, alpha)
 
 
 def private_triangles(
@@ -105,20 +98,11 @@ def private_triangles(
     budget: Budget | None = None,
 ) -> Release:
     """The number of triangles, to within a fraction `alpha`, plus noise of about n / epsilon."""
-    graph = as_graph(graph)
-    _triangles.check_pairs(graph)
-    terms = _terms(
-        epsilon,
-        delta,
-        confidence,
-        mechanism,
-        _triangles.sensitivity(graph.vertices),
-        math.comb(graph.vertices, 3),
-    )
-    request = Request(
-        "triangles", graph, _triangles.triangles, _triangles.exact, force_sampling, budget, terms
-    )
-    return request.relative(alpha)
+    request = Request(**locals())
+    _triangles.check_pairs(request.oracle)
+    n, estimate, exact = request.vertices, _triangles.triangles, _triangles.exact
+    statistic = Statistic("triangles", estimate, exact, _triangles.sensitivity(n), math.comb(n, 3))
+    return request.relative(statistic, alpha)
 
 
 def private_matching_size(
@@ -136,12 +120,10 @@ def private_matching_size(
 
     This is private for nodes as well: it protects any change to all the edges of one vertex.
     """
-    graph = as_graph(graph)
-    terms = _terms(epsilon, delta, confidence, mechanism, _matching.SENSITIVITY, graph.vertices // 2)
-    request = Request(
-        "matching_size", graph, _matching.matching_size, exact_matching, force_sampling, budget, terms
-    )
-    return request.additive(error)
+    request = Request(**locals())
+    n, estimate = request.vertices, _matching.matching_size
+    statistic = Statistic("matching_size", estimate, exact_matching, _matching.SENSITIVITY, n // 2)
+    return request.additive(statistic, error)
 
 
 def private_distance_to_bipartite(
@@ -159,20 +141,6 @@ def private_distance_to_bipartite(
     fall short by n^2 / 8, which the interval allows for. The default `error` is 0.15, or else the best that
     can be had. One that cannot be had in reasonable time is refused before any query.
     """
-    graph = as_graph(graph)
-    _bipartite.check_pairs(graph)
-    plan = plan_cuts(graph.vertices, epsilon, error, confidence, force_sampling)
-    return release_cuts(graph, plan, epsilon, confidence, budget)
-
-
-def _terms(
-    epsilon: float, delta: float, confidence: float, mechanism: str, sensitivity: object, largest: int
-) -> dict[str, Any]:
-    return {
-        "epsilon": epsilon,
-        "delta": delta,
-        "confidence": confidence,
-        "mechanism": mechanism,
-        "sensitivity": sensitivity,
-        "max_value": max(1, largest),
-    }
+    request = Request(**locals())
+    _bipartite.check_pairs(request.oracle)
+    return request.cuts(error)

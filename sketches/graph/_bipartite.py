@@ -32,7 +32,7 @@ import numpy as np
 from sketches._core.kernels.jit import inline, kernel
 from sketches._core.params import flag
 from sketches.graph._arrays import Ints
-from sketches.graph._oracle import Graph, as_graph
+from sketches.graph._oracle import Oracle, as_oracle
 from sketches.graph._probe import Target, generator
 
 SENSITIVITY = 1  # of f, and of each group's g: an edge is either cut or not
@@ -138,17 +138,17 @@ def distance_to_bipartite(
     The error is additive, so `rho` buys nothing. Up to 30 vertices the answer is exact. Beyond that, a `tau`
     below about 0.14 n^2 is refused before any query.
 
+    >>> from sketches.graph import Graph
     >>> distance_to_bipartite(Graph.from_edges([(v, (v + 1) % 7) for v in range(7)], vertices=7), 0, 0, 0)
     1.0
     """
-    graph, target = as_graph(graph), Target.checked(rho, tau, eta)
-    check_pairs(graph)
-    plan = choose_plan(candidate_plans(graph.vertices, target.eta, force_sampling), target.tau)
-    return plan.scale * total_distance(graph, draw_groups(plan, seed))
+    oracle, target = check_pairs(as_oracle(graph)), Target.checked(rho, tau, eta)
+    plan = choose_plan(candidate_plans(oracle.vertices, target.eta, force_sampling), target.tau)
+    return plan.scale * total_distance(oracle, draw_groups(plan, seed))
 
 
-def check_pairs(graph: Graph) -> None:
-    graph._require("adjacent(u, v)", "The distance to bipartiteness")
+def check_pairs(oracle: Oracle) -> Oracle:
+    return oracle.require("adjacent(u, v)", "The distance to bipartiteness")
 
 
 def draw_groups(plan: CutPlan, seed: int | None = None) -> Ints:
@@ -167,12 +167,12 @@ def draw_groups(plan: CutPlan, seed: int | None = None) -> Ints:
             return groups
 
 
-def total_distance(graph: Graph, groups: Ints) -> int:
+def total_distance(oracle: Oracle, groups: Ints) -> int:
     """The sum of the exact distances of the subgraphs on `groups`."""
     masks = np.zeros_like(groups)
     for j in range(groups.shape[1]):
         for i in range(j):
-            edge = graph._ask("adjacent", groups[:, i].copy(), groups[:, j].copy()).astype(np.int64)
+            edge = oracle.ask("adjacent", groups[:, i].copy(), groups[:, j].copy()).astype(np.int64)
             masks[:, i] |= edge << j
             masks[:, j] |= edge << i
     return int(_fewest_uncut(masks))

@@ -14,7 +14,7 @@ from typing import Any
 
 from sketches.graph._arrays import Floats
 from sketches.graph._mean import estimate_mean
-from sketches.graph._oracle import Graph, as_graph
+from sketches.graph._oracle import Oracle, as_oracle
 from sketches.graph._probe import Probe, Target, read_all, sample_or_exact
 from sketches.graph._search import random_limits, within_limit
 
@@ -27,12 +27,13 @@ def components(
 ) -> float:
     """Estimate the number of components f to within rho f + tau, with probability 1 - eta. NOT private.
 
+    >>> from sketches.graph import Graph
     >>> pairs = Graph.from_edges([(v, v + 1) for v in range(0, 1000, 2)], vertices=1000)
     >>> abs(components(pairs, 0, 50, 1e-6, force_sampling=True, seed=1) - 500) <= 50
     True
     """
     target = Target.checked(rho, tau, eta)
-    return sample_or_exact(as_graph(graph), target, _sample, exact, force_sampling=force_sampling, seed=seed)
+    return sample_or_exact(as_oracle(graph), target, _sample, exact, force_sampling=force_sampling, seed=seed)
 
 
 def _sample(probe: Probe, target: Target) -> float:
@@ -45,7 +46,7 @@ def _sample(probe: Probe, target: Target) -> float:
     return estimate_mean(probe, target.after_bias(_BIAS_SHARE), draw, ratio=lambda _: n, upper=n, unit=1)
 
 
-def exact(graph: Graph) -> int:
+def exact(oracle: Oracle) -> int:
     from scipy.sparse.csgraph import connected_components
 
-    return int(connected_components(read_all(graph).matrix(), directed=False, return_labels=False))
+    return int(connected_components(read_all(oracle).matrix(), directed=False, return_labels=False))

@@ -24,6 +24,7 @@ class Csr:
     indices: NDArray[Any]
     costs: NDArray[Any] | None
     checked: bool = True
+    inferred: bool = False  # the number of vertices came from the edges, so it is not public
     vectorized: ClassVar[bool] = True
 
     @property
@@ -70,7 +71,7 @@ class Csr:
         return np.repeat(np.arange(self.vertices, dtype=np.int32), np.diff(self.indptr).astype(np.int64))
 
 
-def from_pairs(vertices: int, tails: Any, heads: Any, costs: Any = None) -> Csr:
+def from_pairs(vertices: int, tails: Any, heads: Any, costs: Any = None, *, inferred: bool = False) -> Csr:
     """The canonical graph with an edge between each tail and its head."""
     n = whole("vertices", vertices, at_least=1, at_most=MAX_STORED_VERTICES)
     tails, heads = _in_range(tails, n).astype(np.int64), _in_range(heads, n).astype(np.int64)
@@ -88,7 +89,7 @@ def from_pairs(vertices: int, tails: Any, heads: Any, costs: Any = None) -> Csr:
     indptr = np.zeros(n + 1, dtype=np.int32 if len(keys) < 2**31 else np.int64)
     rows, degrees = np.unique(keys // n, return_counts=True)
     indptr[rows + 1] = degrees
-    return Csr(np.cumsum(indptr, out=indptr), (keys % n).astype(np.int32), costs)
+    return Csr(np.cumsum(indptr, out=indptr), (keys % n).astype(np.int32), costs, inferred=inferred)
 
 
 def from_rows(indptr: Any, indices: Any, costs: Any, check: bool) -> Csr:

@@ -19,7 +19,7 @@ import numpy as np
 
 from sketches.graph._arrays import Flags, Floats, Ints
 from sketches.graph._mean import estimate_mean
-from sketches.graph._oracle import Graph, as_graph
+from sketches.graph._oracle import Oracle, as_oracle
 from sketches.graph._probe import Probe, Target, degree_sum, sample_or_exact
 
 
@@ -33,18 +33,14 @@ def average_degree(
 ) -> float:
     """Estimate the average degree f to within rho f + tau, with probability 1 - eta. NOT private.
 
+    >>> from sketches.graph import Graph
     >>> star = Graph.from_edges([(0, v) for v in range(1, 100)], vertices=100)
     >>> abs(average_degree(star, 0.1, 0, 1e-6, force_sampling=True, seed=1) - 1.98) <= 0.198
     True
     """
+    oracle, target = as_oracle(graph), Target.checked(rho, tau, eta)
     return sample_or_exact(
-        as_graph(graph),
-        Target.checked(rho, tau, eta),
-        sample_degree,
-        exact,
-        force_sampling=force_sampling,
-        seed=seed,
-        degrees_only=True,
+        oracle, target, sample_degree, exact, force_sampling=force_sampling, seed=seed, degrees_only=True
     )
 
 
@@ -69,5 +65,5 @@ def sample_degree(probe: Probe, target: Target) -> float:
     return estimate_mean(probe, target, draw, ratio=lambda f: 2 * math.sqrt(n * f), upper=n - 1, unit=2 / n)
 
 
-def exact(graph: Graph) -> Fraction:
-    return Fraction(degree_sum(graph), graph.vertices)
+def exact(oracle: Oracle) -> Fraction:
+    return Fraction(degree_sum(oracle), oracle.vertices)

@@ -9,15 +9,15 @@ import numpy as np
 from sketches._core.kernels.jit import kernel
 from sketches.graph._arrays import Ints
 from sketches.graph._csr import Csr
-from sketches.graph._oracle import Graph
+from sketches.graph._oracle import Oracle
 from sketches.graph._probe import read_all
 
 _LIBRARY_WORK = 200_000_000  # vertices x entries
 _UNSEEN, _EVEN, _ODD, _DEAD = 0, 1, 2, 3
 
 
-def exact_matching(graph: Graph) -> int:
-    rows = read_all(graph)
+def exact_matching(oracle: Oracle) -> int:
+    rows = read_all(oracle)
     small = rows.vertices * (rows.vertices + len(rows.indices)) <= _LIBRARY_WORK
     return by_library(rows) if small else by_kernel(rows)
 

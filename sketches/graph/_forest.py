@@ -11,6 +11,7 @@ between 0 and b / (cap + 1) components, and f >= b cap / (cap + 1), so |mu - f| 
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from sketches._core.params import whole
 from sketches.graph._arrays import BLOCK, Floats
 from sketches.graph._mean import estimate_mean
-from sketches.graph._oracle import Graph, as_graph
+from sketches.graph._oracle import Oracle, as_oracle
 from sketches.graph._probe import Probe, Target, read_all, sample_or_exact
 from sketches.graph._search import random_limits, within_limit
 
@@ -45,28 +46,23 @@ def forest_weight(
     NOT private. Costs are whole numbers from 1 to `max_cost`. Where the graph has not been read in full, and
     so cannot be checked, any other cost counts as rounded up and clamped to that range.
 
+    >>> from sketches.graph import Graph
     >>> triangle = Graph.from_edges([(0, 1), (1, 2), (0, 2)], vertices=4, costs=[1, 2, 5])
     >>> forest_weight(triangle, 0.1, 0, 1e-6, max_cost=5)
     3.0
     """
-    graph = as_graph(graph)
-    top = check_costs(graph, max_cost)
-    return sample_or_exact(
-        graph,
-        Target.checked(rho, tau, eta),
-        lambda probe, target: _sample(probe, target, top),
-        lambda whole_graph: exact(whole_graph, top),
-        force_sampling=force_sampling,
-        seed=seed,
-    )
+    oracle = as_oracle(graph)
+    top, target = check_costs(oracle, max_cost), Target.checked(rho, tau, eta)
+    sample, routine = partial(_sample, top=top), partial(exact, top=top)
+    return sample_or_exact(oracle, target, sample, routine, force_sampling=force_sampling, seed=seed)
 
 
-def check_costs(graph: Graph, max_cost: int) -> int:
+def check_costs(oracle: Oracle, max_cost: int) -> int:
     """Return `max_cost` as an int, having checked the graph's costs against it if they are at hand."""
-    graph._require("cost(v, i)", "A spanning forest")
+    oracle.require("cost(v, i)", "A spanning forest")
     # The forest's weight stays below 2^53, where sums of floats are exact.
-    top = whole("max_cost", max_cost, at_least=1, at_most=2**53 // graph.vertices)
-    if graph._rows is None or not graph._read_in_full or (costs := graph._rows.costs) is None:
+    top = whole("max_cost", max_cost, at_least=1, at_most=2**53 // oracle.vertices)
+    if (rows := oracle.checked_rows) is None or (costs := rows.costs) is None:
         return top
     for low in range(0, len(costs), BLOCK):
         block = costs[low : low + BLOCK].astype(np.float64)
@@ -101,10 +97,10 @@ def _sample(probe: Probe, target: Target, top: int) -> float:
     )
 
 
-def exact(graph: Graph, top: int) -> float:
+def exact(oracle: Oracle, top: int) -> float:
     from scipy.sparse.csgraph import minimum_spanning_tree
 
-    rows = read_all(graph, costs=True)
+    rows = read_all(oracle, costs=True)
     matrix = rows.matrix()
     if rows.costs is not None:
         matrix.data = _rounded(rows.costs.astype(np.float64), top)

@@ -22,7 +22,7 @@ import numpy as np
 from sketches.graph._arrays import BLOCK, Floats
 from sketches.graph._exact_matching import exact_matching
 from sketches.graph._mean import estimate_mean
-from sketches.graph._oracle import as_graph
+from sketches.graph._oracle import as_oracle
 from sketches.graph._probe import Probe, Target, sample_or_exact
 
 # Removing a vertex loses one edge of a matching at most, so this covers any change to one vertex's edges.
@@ -46,7 +46,7 @@ def matching_size(
     """
     target = Target.checked(rho, tau, eta)
     return sample_or_exact(
-        as_graph(graph), target, _sample, exact_matching, force_sampling=force_sampling, seed=seed
+        as_oracle(graph), target, _sample, exact_matching, force_sampling=force_sampling, seed=seed
     )
 
 

@@ -1,13 +1,14 @@
-"""The query model: a graph that answers degree, neighbour, cost and pair queries, and counts them."""
+"""The query model: users hold a `Graph`, and the estimators ask its `Oracle`."""
 
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketches._core.params import brief, flag, whole
-from sketches.graph._arrays import integers
+from sketches.graph._arrays import Ints, integers
 from sketches.graph._csr import Csr, from_pairs, from_rows
 
 MAX_VERTICES = 2**40  # so that a vertex and the number of a search pack into 64 bits
@@ -30,6 +31,9 @@ class Graph:
     the least of their costs. An object of your own cannot be checked without reading all of it, so it must
     describe a simple undirected graph and give the same answers every time.
 
+    A private release takes the number of vertices as public. So a matrix's shape and a NetworkX graph's nodes
+    must be chosen without a look at the edges.
+
     `queries` depends on the edges. It is for their owner, and is not private.
 
     >>> graph = Graph.from_edges([(0, 1), (1, 0), (1, 1), (1, 2)], vertices=4)
@@ -39,7 +43,7 @@ class Graph:
 
     def __init__(self, source: Any) -> None:
         if isinstance(source, Graph):
-            source = source._source
+            source = as_oracle(source).source
         elif (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(source):
             source = _from_scipy(source)
         elif (networkx := sys.modules.get("networkx")) and isinstance(source, networkx.Graph):
@@ -76,62 +80,79 @@ class Graph:
 
     @property
     def vertices(self) -> int:
-        """The number of vertices, which is public."""
+        """The number of vertices, which a private release treats as public."""
         return self._vertices
 
     def degree(self, v: int) -> int:
         """The number of neighbours of `v`."""
-        return int(self._ask("degree", self._vertex(v))[0])
+        return int(as_oracle(self).ask("degree", self._vertex(v))[0])
 
     def neighbor(self, v: int, i: int) -> int | None:
         """The `i`-th neighbour of `v`, counting from 0, or None if it has no more than `i`."""
-        vertex, slot = self._vertex(v), whole("i", i, at_least=0)
-        if slot >= self._ask("degree", vertex)[0]:
+        oracle, vertex, slot = as_oracle(self), self._vertex(v), whole("i", i, at_least=0)
+        if slot >= oracle.ask("degree", vertex)[0]:
             return None
-        return int(self._answer("neighbor", vertex, np.array([slot]))[0])
+        self.queries -= 1  # the check of the degree and the answer count as one query
+        return int(oracle.ask("neighbor", vertex, np.array([slot]))[0])
 
     def adjacent(self, u: int, v: int) -> bool:
         """Whether `u` and `v` share an edge."""
-        self._require("adjacent(u, v)", "A pair query")
-        return bool(self._ask("adjacent", self._vertex(u), self._vertex(v))[0])
+        oracle = as_oracle(self).require("adjacent(u, v)", "A pair query")
+        return bool(oracle.ask("adjacent", self._vertex(u), self._vertex(v))[0])
 
     def __repr__(self) -> str:
         return f"Graph(vertices={self.vertices})"
 
-    @property
-    def _read_in_full(self) -> bool:
-        """Whether building or checking the graph has already taken a pass over every edge."""
-        return self._rows is not None and self._rows.checked
+    def __oracle__(self) -> "Oracle":
+        return Oracle(self, self._source, self._vertices, self._rows, self._vectorized)
 
-    def _vertex(self, v: int) -> NDArray[np.int64]:
+    def _vertex(self, v: int) -> Ints:
         return np.array([whole("a vertex", v, at_least=0, at_most=self.vertices - 1)])
 
-    def _require(self, method: str, purpose: str) -> None:
-        if not hasattr(self._source, method.partition("(")[0]):
-            raise TypeError(f"{purpose} needs {method}. Add it to {type(self._source).__name__}.")
 
-    def _ask(self, method: str, *columns: NDArray[np.int64]) -> NDArray[Any]:
-        self.queries += len(columns[0])
-        return self._answer(method, *columns)
+@dataclass
+class Oracle:
+    """All that an estimator or a release may ask of a graph."""
 
-    def _answer(self, method: str, *columns: NDArray[np.int64]) -> NDArray[Any]:
+    graph: Graph  # keeps the count of queries
+    source: Any
+    vertices: int
+    rows: Csr | None  # the edges, if they are stored
+    vectorized: bool
+
+    @property
+    def checked_rows(self) -> Csr | None:
+        """The edges, if building or checking the graph has already taken a pass over all of them."""
+        return self.rows if self.rows and self.rows.checked else None
+
+    def require(self, method: str, purpose: str) -> "Oracle":
+        """This oracle, if it answers an optional kind of query, such as "cost(v, i)"."""
+        if not hasattr(self.source, method.partition("(")[0]):
+            raise TypeError(f"{purpose} needs {method}. Add it to {type(self.source).__name__}.")
+        return self
+
+    def ask(self, method: str, *columns: Ints) -> NDArray[Any]:
+        """Count and answer a batch of "degree", "neighbor", "cost" or "adjacent" queries."""
         kind = {"adjacent": np.bool_, "cost": np.float64}.get(method, np.int64)
-        function, count = getattr(self._source, method), len(columns[0])
+        function, count = getattr(self.source, method), len(columns[0])
+        self.graph.queries += count
         answers: NDArray[Any]
-        if self._vectorized and count:
+        if self.vectorized and count:
             answers = np.asarray(function(*columns), dtype=kind)
             if answers.shape != (count,):
                 answers = np.broadcast_to(answers, count)
         else:
             answers = np.fromiter(map(function, *(column.tolist() for column in columns)), kind, count)
-        if kind is np.int64 and count and not 0 <= answers.min() <= answers.max() < self._vertices:
-            raise ValueError(f"The graph's {method}() gave an answer outside 0 to {self._vertices - 1}.")
+        if kind is np.int64 and count and not 0 <= answers.min() <= answers.max() < self.vertices:
+            raise ValueError(f"The graph's {method}() gave an answer outside 0 to {self.vertices - 1}.")
         return answers
 
 
-def as_graph(source: Any) -> Graph:
-    """`source` itself if it is a Graph, so that its count of queries goes on."""
-    return source if isinstance(source, Graph) else Graph(source)
+def as_oracle(source: Any) -> Oracle:
+    """The oracle of anything that `Graph` takes. A Graph's own count of queries goes on."""
+    if isinstance(source, Oracle):
+        return source
+    return (source if isinstance(source, Graph) else Graph(source)).__oracle__()
 
 
 def _from_scipy(matrix: Any) -> Csr:

@@ -11,7 +11,7 @@ import numpy as np
 from sketches._core.params import flag, real, whole
 from sketches.graph._arrays import Flags, Floats, Ints, ranges, spread
 from sketches.graph._csr import MAX_STORED_VERTICES, Csr, from_pairs
-from sketches.graph._oracle import Graph
+from sketches.graph._oracle import Graph, Oracle, as_oracle
 
 
 @dataclass(frozen=True)
@@ -54,27 +54,27 @@ class _TooDear(Exception):
 class Probe:
     """Batched queries, up to an allowance of what the exact routine would read."""
 
-    def __init__(self, graph: Graph, seed: int | None, *, unlimited: bool, degrees_only: bool) -> None:
-        self.graph = graph
-        self.vertices = graph.vertices
+    def __init__(self, oracle: Oracle, seed: int | None, *, unlimited: bool, degrees_only: bool) -> None:
+        self.oracle = oracle
+        self.vertices = oracle.vertices
         self.rng = generator(seed)
         self.spent = 0
-        self._allowance = math.inf if unlimited else graph.vertices
+        self._allowance = math.inf if unlimited else oracle.vertices
         self._edges_allowed_for = unlimited or degrees_only
 
     def expect(self, queries: float) -> None:
         """Give up on sampling if `queries` more would pass the allowance."""
         if self.spent + queries > self._allowance and not self._edges_allowed_for:
             # An oracle does not say how many edges it has. Asking costs n queries, so it waits until now.
-            rows = self.graph._rows
-            self._allowance += degree_sum(self.graph) if rows is None else len(rows.indices)
+            rows = self.oracle.rows
+            self._allowance += degree_sum(self.oracle) if rows is None else len(rows.indices)
             self._edges_allowed_for = True
         if self.spent + queries > self._allowance:
             raise _TooDear
 
     def slow_by(self, factor: float) -> None:
         """Give up on a stored graph `factor` times sooner, for an estimator whose queries are slow."""
-        if (rows := self.graph._rows) is not None and not self._edges_allowed_for:
+        if (rows := self.oracle.rows) is not None and not self._edges_allowed_for:
             self._allowance, self._edges_allowed_for = (self.vertices + len(rows.indices)) / factor, True
 
     def spend(self, queries: int) -> None:
@@ -86,26 +86,26 @@ class Probe:
 
     def degrees(self, v: Ints) -> Ints:
         self.spend(len(v))
-        return self.graph._ask("degree", v)
+        return self.oracle.ask("degree", v)
 
     def neighbors(self, v: Ints, i: Ints) -> Ints:
         self.spend(len(v))
-        return self.graph._ask("neighbor", v, i)
+        return self.oracle.ask("neighbor", v, i)
 
     def costs(self, v: Ints, i: Ints) -> Floats:
         self.spend(len(v))
-        return self.graph._ask("cost", v, i)
+        return self.oracle.ask("cost", v, i)
 
     def adjacent(self, u: Ints, v: Ints) -> Flags:
         self.spend(len(v))
-        return self.graph._ask("adjacent", u, v)
+        return self.oracle.ask("adjacent", u, v)
 
 
 def sample_or_exact(
-    graph: Graph,
+    oracle: Oracle,
     target: Target,
     sample: Callable[[Probe, Target], float],
-    exact: Callable[[Graph], float | Fraction],
+    exact: Callable[[Oracle], float | Fraction],
     *,
     force_sampling: bool,
     seed: int | None,
@@ -116,9 +116,9 @@ def sample_or_exact(
     The switch depends on the data and on the sample, but it adds no failure probability. Nothing is redrawn:
     the answer is either exact or the very one that an unlimited run gives from the same random numbers.
     """
-    too_large = graph.vertices > MAX_STORED_VERTICES and not degrees_only  # there is nothing to switch to
+    too_large = oracle.vertices > MAX_STORED_VERTICES and not degrees_only  # there is nothing to switch to
     unlimited = flag("force_sampling", force_sampling) or too_large
-    probe = Probe(graph, seed, unlimited=unlimited, degrees_only=degrees_only)
+    probe = Probe(oracle, seed, unlimited=unlimited, degrees_only=degrees_only)
     if not target.exact:
         try:
             return float(sample(probe, target))
@@ -126,34 +126,35 @@ def sample_or_exact(
             pass
     elif force_sampling:
         raise ValueError("Sampling cannot be exact. Allow some error, or drop force_sampling.")
-    return float(exact(graph))
+    return float(exact(oracle))
 
 
-def degree_sum(graph: Graph) -> int:
-    return sum(int(graph._ask("degree", block).sum()) for block in ranges(graph.vertices))
+def degree_sum(oracle: Oracle) -> int:
+    return sum(int(oracle.ask("degree", block).sum()) for block in ranges(oracle.vertices))
 
 
-def check_readable(graph: Graph) -> None:
-    if graph.vertices > MAX_STORED_VERTICES:
-        raise ValueError(f"{graph.vertices:,} vertices are too many for the exact routine. Allow some error.")
+def check_readable(oracle: Oracle) -> None:
+    if (n := oracle.vertices) > MAX_STORED_VERTICES:
+        raise ValueError(f"{n:,} vertices are too many for the exact routine. Allow some error.")
 
 
-def read_all(graph: Graph, *, costs: bool = False) -> Csr:
+def read_all(graph: Graph | Oracle, *, costs: bool = False) -> Csr:
     """The whole graph, at one query for each vertex, entry and cost."""
-    n = graph.vertices
-    if graph._rows is not None:
-        graph.queries += n + len(graph._rows.indices) * (1 + costs)
-        return graph._rows
-    check_readable(graph)
+    oracle = as_oracle(graph)
+    n = oracle.vertices
+    if oracle.rows is not None:
+        oracle.graph.queries += n + len(oracle.rows.indices) * (1 + costs)
+        return oracle.rows
+    check_readable(oracle)
     tails, heads, prices = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty(0)]
     for block in ranges(n):
-        for owners, slots in spread(graph._ask("degree", block)):
-            found = graph._ask("neighbor", block[owners], slots)
+        for owners, slots in spread(oracle.ask("degree", block)):
+            found = oracle.ask("neighbor", block[owners], slots)
             once = block[owners] < found
             tails.append(block[owners[once]])
             heads.append(found[once])
             if costs:
-                prices.append(graph._ask("cost", tails[-1], slots[once]))
+                prices.append(oracle.ask("cost", tails[-1], slots[once]))
     return from_pairs(
         n, np.concatenate(tails), np.concatenate(heads), np.concatenate(prices) if costs else None
     )

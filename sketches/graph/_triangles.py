@@ -27,7 +27,7 @@ import numpy as np
 from sketches.graph._arrays import BLOCK, Floats, Ints, spread
 from sketches.graph._degree import precedes, sample_degree
 from sketches.graph._mean import estimate_mean
-from sketches.graph._oracle import Graph, as_graph
+from sketches.graph._oracle import Oracle, as_oracle
 from sketches.graph._probe import Probe, Target, read_all, sample_or_exact
 
 _ROUGH = 0.2  # the relative error of the estimate of m
@@ -43,18 +43,17 @@ def triangles(
 ) -> float:
     """Estimate the number of triangles f to within rho f + tau, with probability 1 - eta. NOT private.
 
+    >>> from sketches.graph import Graph
     >>> clique = Graph.from_edges([(u, v) for u in range(30) for v in range(u)], vertices=30)
     >>> abs(triangles(clique, 0.1, 0, 1e-6, force_sampling=True, seed=1) - 4060) <= 406
     True
     """
-    graph = as_graph(graph)
-    check_pairs(graph)
-    target = Target.checked(rho, tau, eta)
-    return sample_or_exact(graph, target, _sample, exact, force_sampling=force_sampling, seed=seed)
+    oracle, target = check_pairs(as_oracle(graph)), Target.checked(rho, tau, eta)
+    return sample_or_exact(oracle, target, _sample, exact, force_sampling=force_sampling, seed=seed)
 
 
-def check_pairs(graph: Graph) -> None:
-    graph._require("adjacent(u, v)", "Counting triangles")
+def check_pairs(oracle: Oracle) -> Oracle:
+    return oracle.require("adjacent(u, v)", "Counting triangles")
 
 
 def _sample(probe: Probe, target: Target) -> float:
@@ -97,11 +96,11 @@ def _hits(probe: Probe, count: int, p: float, q: float) -> Ints:
     return hits
 
 
-def exact(graph: Graph) -> int:
+def exact(oracle: Oracle) -> int:
     """Count the paths v < u < w that an edge (v, w) closes, by sparse products, a block of rows at a time."""
     from scipy.sparse import csr_array
 
-    rows = read_all(graph)
+    rows = read_all(oracle)
     n, tails, degrees = rows.vertices, rows.tails(), np.diff(rows.indptr)
     up = precedes(tails.astype(np.int64), degrees[tails], rows.indices, degrees[rows.indices])
     forward = csr_array((np.ones(up.sum(), np.int64), (tails[up], rows.indices[up])), shape=(n, n))

@@ -14,6 +14,7 @@ from sketches import graph as estimators
 from sketches.graph import Graph, _bipartite, _components, _degree, _exact_matching, _forest, _triangles
 from sketches.graph._matching import LocalMatching
 from sketches.graph._mean import estimate_mean
+from sketches.graph._oracle import as_oracle
 from sketches.graph._probe import Probe, Target
 from sketches.graph._search import within_limit
 from tests.graph.shapes import EXACT, Cliques, Plain, hard_shapes, options, padded, small_graphs, with_costs
@@ -34,7 +35,7 @@ CONTRACTS = [
 
 
 def probe_of(graph, seed=0):
-    return Probe(Graph(graph), seed, unlimited=True, degrees_only=False)
+    return Probe(as_oracle(graph), seed, unlimited=True, degrees_only=False)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -220,7 +221,7 @@ def test_the_bias_of_a_sampled_cut_by_averaging_over_every_group(size, graph):
     graph = padded(graph, 7)
     groups = np.array(list(combinations(graph, size)))
     plan = _bipartite.CutPlan(len(graph), size, len(groups), 0.1)
-    mean = plan.scale * _bipartite.total_distance(Graph(graph), groups)
+    mean = plan.scale * _bipartite.total_distance(as_oracle(graph), groups)
     assert -1e-9 <= EXACT["distance_to_bipartite"](graph) - mean <= plan.bias + 1e-9
 
 
@@ -229,7 +230,7 @@ def test_sampled_cuts_on_the_hard_shapes():
     n = 16
     for shape in [*hard_shapes(n).values(), nx.complete_graph(n), nx.gnp_random_graph(n, 0.5, seed=1)]:
         plan = _bipartite.CutPlan(n, 9, 2000, 1e-9)
-        answer = plan.scale * _bipartite.total_distance(Graph(shape), _bipartite.draw_groups(plan, 1))
+        answer = plan.scale * _bipartite.total_distance(as_oracle(shape), _bipartite.draw_groups(plan, 1))
         assert -plan.spread <= EXACT["distance_to_bipartite"](shape) - answer <= plan.spread + plan.bias
 
 

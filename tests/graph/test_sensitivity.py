@@ -8,6 +8,7 @@ import networkx as nx
 import pytest
 
 from sketches.graph import Graph, _bipartite, _components, _degree, _forest, _matching, _triangles
+from sketches.graph._oracle import as_oracle
 from tests.graph.shapes import EXACT
 
 STATED = {
@@ -88,7 +89,9 @@ def test_one_edge_moves_the_sampled_cuts_by_the_overlap_at_most():
     for graph in atlas(6)[::2]:
         edges = list(graph.edges)
         totals = [
-            _bipartite.total_distance(Graph.from_edges(edges[:at] + edges[at + 1 :], vertices=6), groups)
+            _bipartite.total_distance(
+                as_oracle(Graph.from_edges(edges[:at] + edges[at + 1 :], vertices=6)), groups
+            )
             for at in range(len(edges) + 1)
         ]
         changes.append(totals[-1] - min(totals))
