@@ -12,7 +12,7 @@ from dpstream import BudgetExceeded
 from ._demo import demo
 from ._graph import graph
 from ._ledger import ledger
-from ._options import UsageError
+from ._options import Command, Group, UsageError
 from ._output import note
 from ._plan import plan
 from ._replay import replay
@@ -27,6 +27,7 @@ dpstream replay docks.csv.gz --stat l0 --key bike,station --weight change --epsi
 """
 
 app = typer.Typer(
+    cls=Group,
     help="Differentially private statistics of event streams, in bounded memory.",
     epilog=_EXAMPLES,
     add_completion=False,
@@ -35,7 +36,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in replay, plan, graph, ledger, demo:
-    app.command()(_command)
+    app.command(cls=Command)(_command)
 
 
 def _show_version(asked: bool) -> None:
@@ -50,9 +51,7 @@ def _show_version(asked: bool) -> None:
 def _root(
     _: Annotated[
         bool,
-        typer.Option(
-            "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
-        ),
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     pass

@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 
 class UsageError(ValueError):
@@ -42,7 +43,35 @@ def column(text: str) -> str | int:
 
 
 def option(panel: str, name: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(name, help=help, metavar=metavar or "", rich_help_panel=panel, show_default=False)
+    return typer.Option(name, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def _without_types(params: list[Any]) -> list[Any]:
+    """Keep Typer from printing a Python type, such as <bool>, beside whatever has no name for its value."""
+    for param in params:
+        if param.param_type_name == "argument":
+            param.display_type = lambda ctx: ""
+        elif param.metavar is None:
+            param.metavar = "" if param.is_flag else param.name.upper()
+    return params
+
+
+class Command(TyperCommand):
+    """A command whose help names values, and never their types."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        arguments = (param for param in self.params if param.param_type_name == "argument")
+        return ["[OPTIONS]", *(param.metavar or str(param.name).upper() for param in arguments)]
+
+
+class Group(TyperGroup):
+    """Likewise, for `dpstream` itself."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
 
 
 class Stat(StrEnum):
@@ -125,7 +154,7 @@ Alpha = Annotated[
 Confidence = Annotated[
     float | None, option("Accuracy", "--confidence", "C", "Of the interval. Default: 0.95.")
 ]
-Json = Annotated[bool, typer.Option("--json", metavar="", help="Print one JSON object a line.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 
 
 def privacy_terms(no_privacy: bool, **options: Any) -> dict[str, Any]:
