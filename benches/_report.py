@@ -1,4 +1,4 @@
-"""Timing, and the tables, plots and targets that make up docs/benchmarks.md.
+"""Timing, and the tables, plots and targets that make up benches/RESULTS.md.
 
 A benchmark takes the `report` fixture, and times our side with pytest-benchmark's fixture through `timed`:
 
@@ -7,6 +7,9 @@ A benchmark takes the `report` fixture, and times our side with pytest-benchmark
         peer = best_time(feed_peer)
         report.target("KNWL0 batches, against a peer's loop", peer / ours, at_least=4, unit="x")
         report.table("Update time", "How it was measured.", ["sketch", "ns"], [["KNWL0", ours * 1e9]])
+
+A table that a user decides by also goes into docs/benchmarks.md. Mark it with `guide=`, a sentence or two
+on the decision that it helps with.
 """
 
 import os
@@ -21,8 +24,9 @@ __all__ = ["QUICK", "Report", "best_time", "scaled", "size", "timed"]
 
 QUICK = bool(os.environ.get("DPSTREAM_BENCH_QUICK"))
 ROOT = Path(__file__).resolve().parents[1]
-#: A quick run is a smoke test, and leaves the docs alone.
-OUTPUT = ROOT / ".benchmarks" / "quick" if QUICK else ROOT / "docs"
+#: A quick run is a smoke test, and leaves the committed pages alone.
+OUTPUT = ROOT / ".benchmarks" / "quick" if QUICK else ROOT
+FULL_PAGE, SHORT_PAGE = OUTPUT / "benches" / "RESULTS.md", OUTPUT / "docs" / "benchmarks.md"
 T = TypeVar("T")
 
 
@@ -63,10 +67,11 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> s
 
 
 class Report:
-    """What one benchmark adds to the page, under the first line of its module's docstring."""
+    """What one benchmark adds to the pages, under the first line of its module's docstring."""
 
     def __init__(self) -> None:
         self.blocks: list[str] = []
+        self.guides: list[str] = []
         self.targets: list[list[str]] = []
 
     def target(
@@ -83,12 +88,23 @@ class Report:
         goal = f"at most {cell(at_most)}" if at_least is None else f"at least {cell(at_least)}"
         self.targets.append([name, goal + unit, cell(measured) + unit, "met" if met else "**missed**"])
 
-    def table(self, title: str, method: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    def table(
+        self,
+        title: str,
+        method: str,
+        header: Sequence[str],
+        rows: Sequence[Sequence[object]],
+        *,
+        guide: str = "",
+    ) -> None:
         """`method` says how the figures were got, and which of them are calculated."""
-        self.blocks.append(f"### {title}\n\n{method}\n\n{markdown_table(header, rows)}")
+        body = f"{method}\n\n{markdown_table(header, rows)}"
+        self.blocks.append(f"### {title}\n\n{body}")
+        if guide:
+            self.guides.append(f"### {title}\n\n{guide}\n\n{body}")
 
     def figure(self, name: str, figure: Any, caption: str) -> None:
-        """Save a matplotlib figure as img/`name`.png."""
-        (OUTPUT / "img").mkdir(parents=True, exist_ok=True)
-        figure.savefig(OUTPUT / "img" / f"{name}.png", dpi=100, bbox_inches="tight")
+        """Save a matplotlib figure as benches/img/`name`.png, for the full report."""
+        (folder := FULL_PAGE.parent / "img").mkdir(parents=True, exist_ok=True)
+        figure.savefig(folder / f"{name}.png", dpi=100, bbox_inches="tight")
         self.blocks.append(f"![{caption}](img/{name}.png)\n\n{caption}")

@@ -109,6 +109,8 @@ def bench_queries_against_size(report):
             "faster from, entries",
         ],
         crossings,
+        guide="How large a graph must be before sampling beats reading all of it. Each row is one private "
+        "release with `force_sampling=True`.",
     )
 
 

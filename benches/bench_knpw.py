@@ -112,6 +112,7 @@ def bench_memory(report):
         "exact counts. Private is `PrivateQuery` at epsilon=1, delta=1e-6, alpha=0.1 and 95% confidence.",
         ["p", "alpha=0.1, delta=0.05", "keys", "alpha=0.05, delta=0.01", "keys", "private", "keys"],
         rows,
+        guide="Whether you have enough keys for this sketch to save memory.",
     )
 
 

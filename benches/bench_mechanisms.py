@@ -61,6 +61,7 @@ def bench_error_and_memory(report, cls, statistic):
         ]
         return f"{smaller[0]:,} keys" if smaller else "none of these sizes"
 
+    guide = "To choose a mechanism, find your number of keys. The full report has the same table for `AMS`."
     report.table(
         f"{cls.__name__}: median absolute error, and memory",
         f"Keys of weight 1, at epsilon 1 and the defaults, over {DRAWS} draws of noise for each of {SEEDS} "
@@ -70,4 +71,5 @@ def bench_error_and_memory(report, cls, statistic):
         f'{beaten_from("direct")} with "direct", and from {beaten_from("smooth")} with "smooth".',
         ["", *(f"{n:,} keys" for n in SIZES)],
         rows,
+        guide=guide if cls is KNWL0 else "",
     )

@@ -151,4 +151,5 @@ def bench_distinct_counts(report):
         "key's type and an append to the buffer.",
         ["", "ns an event", "memory", "error", "lacks"],
         rows,
+        guide="What privacy, deletions and bounded memory cost, beside tools that lack one of them.",
     )

@@ -74,6 +74,7 @@ def bench_a_large_log(report, tmp_path):
             [name, seconds, size(peak), json.loads(out)["value"]]
             for name, (seconds, peak, out) in runs.items()
         ],
+        guide="What to expect of the command line, with a sketch or with exact counts (`--alpha 0`).",
     )
     log.unlink()
 

@@ -112,6 +112,7 @@ def bench_spark(benchmark, report, engine, tmp_path):
         "window, and shuffle is what Spark wrote for one window, compressed.",
         ["job", "events a second", "against `count`", "state a window", "shuffle a window"],
         speeds,
+        guide="What a private sketch adds to a Spark job.",
     )
     report.table(
         f"Sizing for {RATE:,} events an hour (calculated)",

@@ -108,6 +108,7 @@ def bench_distinct(benchmark, report):
             ["a window of 1e9 events", ours / len(keys) * 1e9, size(window.nbytes)],
             ["no window", theirs / len(keys) * 1e9, size(plain.nbytes)],
         ],
+        guide="What a sliding window adds to the cost of counting.",
     )
 
 

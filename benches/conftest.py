@@ -1,4 +1,4 @@
-"""Collects each benchmark's report, and writes the page from the latest report of every benchmark."""
+"""Collects each benchmark's report, and writes both pages from the latest report of every benchmark."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from typing import Any
 import psutil
 import pytest
 
-from ._report import OUTPUT, QUICK, ROOT, Report, markdown_table
+from ._report import FULL_PAGE, QUICK, ROOT, SHORT_PAGE, Report, markdown_table
 
 RESULTS = ROOT / ".benchmarks" / ("quick-results" if QUICK else "results")
 ORDER = ["peers", "replay", "sketches", "mechanisms", "windows", "lp", "knpw", "gw", "agm", "graph", "spark"]
@@ -27,6 +27,7 @@ def report(request: pytest.FixtureRequest) -> Iterator[Report]:
         "order": [ORDER.index(area) if area in ORDER else len(ORDER), area, request.node.location[1]],
         "section": request.module.__doc__.splitlines()[0].rstrip("."),
         "blocks": report.blocks,
+        "guides": report.guides,
         "targets": report.targets,
     }
     RESULTS.mkdir(parents=True, exist_ok=True)
@@ -50,30 +51,47 @@ def _hardware() -> str:
     )
 
 
-def _page() -> str:
-    results = sorted(
-        (json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))), key=lambda r: r["order"]
-    )
-    parts = [
-        "# Benchmarks",
-        f"`make bench` writes this page from `benches/`. Measured on {_hardware()}. Times are the best "
-        "of a few rounds of wall clock, each ratio is between two timings of one run, and 1 MB is "
-        "10^6 bytes.",
-        "## Targets",
-        markdown_table(
-            ["what", "target", "measured", ""], [row for result in results for row in result["targets"]]
-        ),
-    ]
+def _sections(results: list[dict[str, Any]], kind: str) -> list[str]:
+    parts: list[str] = []
     for result in results:
-        if result["blocks"] and f"## {result['section']}" not in parts:
-            parts.append(f"## {result['section']}")
-        parts += result["blocks"]
-    return "\n\n".join(parts) + "\n"
+        if result.get(kind):
+            heading = f"## {result['section']}"
+            parts += result[kind] if heading in parts else [heading, *result[kind]]
+    return parts
+
+
+def _write_pages(results: list[dict[str, Any]], hardware: str) -> None:
+    setting = (
+        f"Measured on {hardware}. Times are the best of a few rounds of wall clock, each ratio is between "
+        "two timings of one run, and 1 MB is 10^6 bytes."
+    )
+    targets = [row for result in results for row in result["targets"]]
+    missed = sum(verdict != "met" for *_, verdict in targets)
+    full = [
+        "# Benchmark results",
+        f"`make bench` writes this report from `benches/`. {setting}",
+        "## Targets",
+        markdown_table(["what", "target", "measured", ""], targets),
+        *_sections(results, "blocks"),
+    ]
+    short = [
+        "# Benchmarks",
+        "Use these tables to judge whether dpstream is fast, small and accurate enough for your data, and "
+        "which settings to choose. For your own privacy terms, `dpstream plan --stat l0 --epsilon 1` "
+        "calculates error and memory without reading any data.",
+        "The [full report](../benches/RESULTS.md) has every sketch and window, and the project's "
+        f"[targets](../benches/RESULTS.md#targets), of which {missed} of {len(targets)} are missed. "
+        f"`make bench` writes both pages. {setting}",
+        *_sections(results, "guides"),
+    ]
+    for page, parts in (FULL_PAGE, full), (SHORT_PAGE, short):
+        page.parent.mkdir(parents=True, exist_ok=True)
+        page.write_text("\n\n".join(parts) + "\n")
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:
     if RESULTS.exists():
-        OUTPUT.mkdir(parents=True, exist_ok=True)
-        (OUTPUT / "benchmarks.md").write_text(_page())
+        results = [json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))]
+        _write_pages(sorted(results, key=lambda result: result["order"]), _hardware())
     for name, goal, measured, verdict in _targets:
         terminalreporter.write_line(f"{verdict.strip('*'):7}{name}: {measured} ({goal})")
