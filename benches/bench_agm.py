@@ -82,7 +82,7 @@ def bench_memory_as_a_graph_fills(report):
 
 
 def bench_ceilings(report):
-    contract = PrivateQuery(AGMMST(2, 2), epsilon=1.0)._summary.contract
+    contract = PrivateQuery(AGMMST(2, 2), epsilon=1.0)._engine.summary.contract
 
     def private(vertices, max_cost):
         return AGMMST(vertices, max_cost).tuned(contract.rounding, contract.eta)
@@ -97,7 +97,7 @@ def bench_ceilings(report):
             least = smallest(pays, 2, 10**7)
             for vertices in 1000, 10_000, 100_000, 1_000_000:
                 sketch = make(vertices, max_cost)
-                ceiling, edges = size(sketch.max_nbytes), sketch._break_even() or "never"
+                ceiling, edges = size(sketch.max_nbytes), sketch.break_even() or "never"
                 rows.append([accuracy, max_cost, sketch._classes, vertices, ceiling, edges, least])
     report.table(
         "Ceiling and break-even",

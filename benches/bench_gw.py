@@ -8,7 +8,7 @@ import numpy as np
 from dpstream import PrivateQuery
 from sketches._core.sizing import smallest
 from sketches._norms.ganguly_woodruff import GangulyWoodruffLp
-from tests.sketches.test_ganguly_woodruff import SHAPES, crowded_errors, ratios
+from tests.sketches.norms.test_ganguly_woodruff import SHAPES, crowded_errors, ratios
 
 from ._report import scaled, size, timed
 
@@ -100,7 +100,7 @@ def bench_ceilings(report):
 
             def pays_or_ends(keys, p=p, arguments=arguments):
                 sketch = forced(p, keys, arguments)
-                return sketch is None or sketch._break_even() <= keys
+                return sketch is None or sketch.break_even() <= keys
 
             least = smallest(pays_or_ends, 1000, 2**63)
             pays = forced(p, least, arguments) is not None

@@ -104,7 +104,7 @@ def bench_memory(report):
         plan = PrivateQuery(KNPWLp(p), epsilon=1.0, delta=1e-6, alpha=0.1).plan
         row = [p]
         for plain in KNPWLp(p, 0.1, 0.05), KNPWLp(p, 0.05, 0.01):
-            row += [size(plain.max_nbytes), plain._break_even()]
+            row += [size(plain.max_nbytes), plain.break_even()]
         rows.append([*row, size(plan.max_nbytes), plan.break_even])
     report.table(
         "KNPWLp: ceiling and break-even",

@@ -2,6 +2,8 @@
 
 import math
 from collections import Counter
+from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -30,9 +32,12 @@ def ours(cls, terms, count, exact):
     ):
         query = PrivateQuery(cls(), epsilon=1, **terms)
         query.update_many(np.arange(count))
-        estimate = query._measure(query._summary)
-        errors += [query._publisher._draw(lambda x=estimate: x).value - exact for _ in range(DRAWS)]
-    return np.median(np.abs(errors)), query._summary.nbytes
+        summary = query._engine.summary
+        read = SimpleNamespace(  # each is computed once, for all the draws
+            raw_estimate=cache(summary.raw_estimate), direct_statistic=cache(summary.direct_statistic)
+        )
+        errors += [query._engine.publisher._draw(lambda x=read: x).value - exact for _ in range(DRAWS)]
+    return np.median(np.abs(errors)), query._engine.summary.nbytes
 
 
 def baseline(count, exact):

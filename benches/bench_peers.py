@@ -70,7 +70,7 @@ def bench_l0_loop(benchmark, report, kind):
 
 def bench_ams_batches(benchmark, report):
     array, items = keys("ints")
-    shape = private(AMS)()._summary._shape
+    shape = private(AMS)()._engine.summary._shape
     ours = timed(benchmark, lambda query: query.update_many(array), private(AMS))
     peer = best_time(
         lambda s: loop(s, items), lambda: datasketches.count_min_sketch(shape["rows"], shape["width"]), 2
@@ -104,7 +104,7 @@ def bench_distinct_counts(report):
     def ours(make):
         query = make()
         query.update_many(array)
-        return query.query().value, query._summary
+        return query.query().value, query._engine.summary
 
     def theirs(sketch):
         loop(sketch, items)

@@ -29,7 +29,7 @@ BACK_ENDS = {
 
 def private(template: Any) -> Any:
     """What a private query at the default accuracy feeds."""
-    return PrivateQuery(template, epsilon=1.0)._summary
+    return PrivateQuery(template, epsilon=1.0)._engine.summary
 
 
 def feed(summary: Any, items: Any) -> None:
