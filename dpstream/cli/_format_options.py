@@ -47,12 +47,12 @@ Comment = Annotated[
     str | None, _option("--comment", metavar="CHAR", help="Ignore lines that begin with this character.")
 ]
 Quoting = Annotated[
-    str,
+    str | None,
     _option(
         "--quoting",
         metavar="MODE",
-        help="multiline (default): quoted cells may span lines; line: they may not; "
-        "none: quotes are ordinary text.",
+        help="multiline: quoted cells may span lines; guarded: unless those lines look like rows; line: they "
+        "may not; none: quotes are ordinary text. Default: guarded, or multiline with --no-privacy.",
     ),
 ]
 KeepSpaces = Annotated[bool, _option("--keep-spaces", help="Keep the spaces and tabs around a key.")]
@@ -99,6 +99,13 @@ RepeatedHour = Annotated[
         "--repeated-hour",
         metavar="WHICH",
         help="first or second, for local times that came twice when clocks went back.",
+    ),
+]
+Sniff = Annotated[
+    bool,
+    _option(
+        "--sniff/--no-sniff",
+        help="Whether a file's first bytes may settle its compression, format and encoding. Default: yes.",
     ),
 ]
 

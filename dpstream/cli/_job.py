@@ -62,6 +62,7 @@ class Job:
     statistic: Statistic
     columns: Columns
     format: LogFormat
+    guard_quotes: bool  # kept apart from `format`, so that a checkpoint lets a later run vouch for the quotes
     terms: dict[str, Any]
     on_invalid: str | None
     checkpoint: str | None
@@ -163,7 +164,8 @@ class Job:
 
     def _read(self, files: list[str], **limits: Any) -> Log:
         on_invalid = self.on_invalid or "stop"
-        return read_log(files, **self.columns.parsed(), format=self.format, on_invalid=on_invalid, **limits)
+        form = replace(self.format, quoting="guarded") if self.guard_quotes else self.format
+        return read_log(files, **self.columns.parsed(), format=form, on_invalid=on_invalid, **limits)
 
     def _with_bounds(self) -> Statistic:
         """Without privacy, a graph's size may come from a first pass over the files."""

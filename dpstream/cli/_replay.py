@@ -110,7 +110,7 @@ def replay(
     header: reading.Header = None,
     skip_rows: reading.SkipRows = 0,
     comment: reading.Comment = None,
-    quoting: reading.Quoting = "multiline",
+    quoting: reading.Quoting = None,
     keep_spaces: reading.KeepSpaces = False,
     allow_empty_keys: reading.AllowEmptyKeys = False,
     decimal: reading.DecimalMark = None,
@@ -120,6 +120,7 @@ def replay(
     epoch_unit: reading.EpochUnit = None,
     timezone: reading.Timezone = None,
     repeated_hour: reading.RepeatedHour = None,
+    sniff: reading.Sniff = True,
     as_json: flags.Json = False,
     counts: _Counts = False,
 ) -> None:
@@ -137,6 +138,7 @@ def replay(
     values = dict(locals())
     for name in "key", "edge", "time":  # given twice, a list goes on rather than starts again
         values[name] = ",".join(values[name]) if values[name] else None
+    values["quoting"] = LogFormat.quoting if quoting is None else quoting
 
     def those_of(cls: Any) -> dict[str, Any]:
         return {field.name: values[field.name] for field in fields(cls)}
@@ -161,6 +163,7 @@ def replay(
             statistic=Statistic(**those_of(Statistic)),
             columns=Columns(**those_of(Columns)),
             format=reading.build_format(**those_of(LogFormat)),
+            guard_quotes=quoting is None and not no_privacy,
             on_invalid=on_invalid,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,

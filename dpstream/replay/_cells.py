@@ -61,6 +61,14 @@ def at(data: Array, index: int) -> int:
 
 
 @inline
+def after_marks(data: Array, p: int) -> int:
+    """Past any UTF-8 byte-order marks, which concatenated files have at the start of a line."""
+    while data[p] == 0xEF and data[p + 1] == 0xBB and data[p + 2] == 0xBF:
+        p += 3
+    return p
+
+
+@inline
 def _is_blank(byte: int) -> bool:
     return (byte == 32) | (byte == 9)
 

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpstream.replay._cells import ESCAPED, TEXT, Array, Block, Faults, at
+from dpstream.replay._cells import ESCAPED, TEXT, Array, Block, Faults, after_marks, at
 from dpstream.replay._format import MAX_LINE_BYTES
-from dpstream.replay._header import Layout
+from dpstream.replay._header import SWALLOWED, Layout
 from dpstream.replay._lines import Rows, cut_rows
 from dpstream.replay._request import Request
 from dpstream.replay._text import Text
 from sketches._jit import inline, kernel
 
 _BLANK, _ENDS_CELL, _ENDS_LINE, _QUOTE = 1, 2, 4, 8  # a byte's classes
-_RAGGED, _MISQUOTED, _TANGLED, _IGNORED = 1, 2, 3, 4  # a row's state
+_RAGGED, _MISQUOTED, _TANGLED, _SWALLOWING, _IGNORED = 1, 2, 3, 4, 5  # a row's state
 
 
 def csv_blocks(text: Text, request: Request, layout: Layout) -> Iterator[Block]:
@@ -32,12 +32,14 @@ def csv_blocks(text: Text, request: Request, layout: Layout) -> Iterator[Block]:
     slots = np.full(places[-1] + 1, -1, np.int64)
     slots[places] = range(len(places))
     header = np.frombuffer(layout.header, np.uint8)
-    rules = layout.fewest, layout.most, form.quoting == "multiline", ord(form.comment or "\u0100")
+    guarded = form.quoting == "guarded"
+    multiline = guarded or form.quoting == "multiline"
+    rules = layout.fewest, layout.most, multiline, guarded, ord(form.comment or "\u0100")
 
     def cut(data: Array, final: bool, line: int, rows: Rows) -> tuple[int, int, int]:
         return _cut(data, final, line, classes, slots, header, *rules, *rows)
 
-    for columns, rows, mark in cut_rows(text, len(places), cut, _undouble):
+    for columns, rows, mark in cut_rows(text, len(places), cut, _undouble, trust_rows=guarded):
         yield Block(
             [columns[slots[place]] for place in layout.places],
             _faults(rows, layout, request),
@@ -73,6 +75,7 @@ def _faults(rows: Rows, layout: Layout, request: Request) -> Faults:
         ),
         fatal=True,
     )
+    faults.add(rows.states == _SWALLOWING, lambda _: SWALLOWED, fatal=True)
     return faults
 
 
@@ -89,14 +92,44 @@ def _repeats(data: Array, start: int, end: int, header: Array) -> bool:
 
 
 @kernel
+def _width(data: Array, p: int, end: int, classes: Array) -> tuple[int, int, int]:
+    """Of a line inside a quoted cell: its cells, its cells up to the last one with text, and its end."""
+    cells, filled, fresh = 1, 0, True
+    while p < end and not at(classes, at(data, p)) & _ENDS_LINE:
+        kind = at(classes, at(data, p))
+        if kind & _ENDS_CELL and not (kind & _BLANK and fresh):
+            cells, fresh = cells + 1, True
+        elif not kind & _BLANK:
+            filled, fresh = filled if kind & _QUOTE else cells, False
+        p += 1
+    return cells, filled, p
+
+
+@kernel
+def _inside(
+    data: Array, start: int, end: int, classes: Array, fewest: int, most: int
+) -> tuple[int, bool, int, int]:
+    """Of a cell's lines: the first's cells, whether a middle one is a row, and the last's two widths."""
+    head, _, p = _width(data, start, end, classes)
+    while True:
+        cells, filled, p = _width(data, p + 1, end, classes)
+        if p >= end or (cells >= fewest and 0 < filled <= most):
+            return head, p < end, cells, filled
+
+
+@kernel
 def _cut(
     data: Array, final: bool, line: int, classes: Array, slots: Array, header: Array,
-    fewest: int, most: int, multiline: bool, comment: int,
+    fewest: int, most: int, multiline: bool, guarded: bool, comment: int,
     starts: Array, ends: Array, types: Array, lines: Array, states: Array, details: Array,
 ) -> tuple[int, int, int]:  # fmt: skip
     size, p, row = len(data), 0, 0
     while p < size:
+        if most == 2**31:  # the first row loses a byte-order mark, so every row must
+            p = after_marks(data, p)
         first, cells, filled, inner_lines = p, 0, 0, 0
+        swallows = opens_row = False
+        closing = tail = tail_filled = 0
         state = _IGNORED if at(data, p) == comment else 0
         while state == 0:
             start, kind, spanned = p, TEXT, inner_lines
@@ -127,6 +160,10 @@ def _cut(
                 if not (closed and at(classes, at(data, p)) & _ENDS_CELL):
                     state = _TANGLED if spanned else _MISQUOTED
                     break
+                if guarded and inner_lines > spanned:
+                    head, middle, tail, tail_filled = _inside(data, start, end, classes, fewest, most)
+                    swallows, closing = swallows or middle, cells + 1
+                    opens_row = opens_row or closing >= fewest or fewest <= cells + head <= most
                 if end > start or most == 1:
                     filled = cells + 1
             else:
@@ -156,6 +193,13 @@ def _cut(
             state = _IGNORED
         elif cells < fewest or filled > most:
             state = _TANGLED if inner_lines else _RAGGED
+        elif closing and tail + cells - closing >= fewest:
+            # The last line is wide enough for a row. Often that is chance, so the first must be a row too,
+            # or else the closing quote must stand where it could open a cell.
+            fits = (tail + filled - closing if filled > closing else tail_filled) <= most
+            swallows = swallows or (fits and opens_row) or (tail > 1 and tail_filled < tail)
+        if swallows and state == 0:
+            state = _SWALLOWING
         if state != 0 and at(data, first) == 26 and p == first + 1:  # DOS's end-of-file mark
             state = _IGNORED
         if state != _IGNORED:
@@ -167,7 +211,7 @@ def _cut(
             row += 1
         p += 2 if at(data, p) == 13 and p + 1 < size and at(data, p + 1) == 10 else 1
         line += 1 + inner_lines
-        if state == _TANGLED:
+        if state in (_TANGLED, _SWALLOWING):
             break
     return row, p, line
 

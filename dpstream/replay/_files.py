@@ -2,12 +2,14 @@
 
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
+from functools import partial
 from threading import Event
 from typing import NamedTuple
 
 from dpstream.replay._batch import Batch
 from dpstream.replay._cells import Block
 from dpstream.replay._csv import csv_blocks
+from dpstream.replay._doubts import MoreObjects, NoObjects, truly_wide
 from dpstream.replay._errors import LogError
 from dpstream.replay._header import find_layout
 from dpstream.replay._position import Mark, Position
@@ -38,13 +40,15 @@ def read_files(
     paths: list[str], request: Request, start: Position, stop: Event
 ) -> Generator[Step, None, None]:
     finished: tuple[Mark, ...] = ()
-    at, bytes_before = start, 0
+    at, bytes_before, form = start, 0, request.format
     for index, path in enumerate(paths):
         name = "standard input" if path == "-" else path
         resume = start.files[index] if index < len(start.files) else None
         try:
             with ExitStack() as stack:
-                source = Source(path, stack, stop)
+                source = Source(
+                    path, stack, stop, sniff=form.sniff, is_text=form.kind not in (None, "parquet")
+                )
                 for block in _blocks(source, request, resume, whole=index + 1 < len(start.files)):
                     if isinstance(block, Mark):
                         finished += (block,)
@@ -76,13 +80,22 @@ def _blocks(source: Source, request: Request, resume: Mark | None, *, whole: boo
         yield from parquet_blocks(source.seekable(), request, resume)
         return
 
-    text = Text(source.chunks, form.encoding)
+    check_wide = partial(truly_wide, headerless=request.headerless and kind != "jsonl")
+    text = Text(source.chunks, form.encoding, sniff=form.sniff, check_wide=check_wide)
     if resume is not None and whole:
         text.skip_to(resume, whole=True)
         yield resume
         return
     text.take_lines(form.skip_rows)
-    if kind == "jsonl" or (kind is None and request.names and not form.delimiter and _opens_object(text)):
+    if kind is None and request.names and not form.delimiter and form.sniff:
+        kind = "jsonl" if _opens_object(text) else None
+        text.watch(MoreObjects() if kind else NoObjects())
+    if text.overruled and not form.skip_rows and (kind == "jsonl" or request.headerless):
+        raise LogError(
+            f"its first row begins with the byte-order mark of {text.overruled}, but --encoding is "
+            f"{form.encoding}. Drop --encoding to follow the mark, or pass --no-sniff to ignore it."
+        )
+    if kind == "jsonl":
         from dpstream.replay._jsonl import jsonl_blocks
 
         blocks = jsonl_blocks(text, request)

@@ -15,7 +15,7 @@ MAX_JSON_DEPTH = 128
 
 _CHOICES = {
     "kind": (None, "csv", "tsv", "jsonl", "parquet"),
-    "quoting": ("multiline", "line", "none"),
+    "quoting": ("multiline", "guarded", "line", "none"),
     "decimal": (None, ".", ","),
     "date_order": (None, "dmy", "mdy", "ymd"),
     "epoch_unit": (None, "s", "ms", "us", "ns"),
@@ -50,6 +50,7 @@ class LogFormat:
     epoch_unit: str | None = None
     timezone: str | None = None
     repeated_hour: str | None = None
+    sniff: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -12,6 +12,10 @@ from dpstream.replay._text import Text
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_LINES = 100
 _MAX_HEADER_BYTES = 1 << 20
+SWALLOWED = (
+    "a quoted cell spans lines that could be rows of their own, so its quotes may be strays. Pass --quoting "
+    "multiline if it is one cell, or --quoting line if no cell holds a line break."
+)
 _HEADER_HINT = "If the header is lower down, pass --skip-rows; if there is none, give columns by number."
 
 
@@ -34,16 +38,23 @@ class _Line(NamedTuple):
     def filled(self) -> int:
         return sum(bool(cell.strip()) for cell in self.cells)
 
+    @property
+    def holds_rows(self) -> bool:
+        """Whether a cell goes on over a line that is as wide as all this one."""
+        inner = [line for cell in self.cells for line in re.split(r"[\r\n]+", cell)[1:] if line]
+        if len(self.cells) == 1:
+            return len(inner) > 1
+        return any(line.count(self.delimiter) + 1 >= len(self.cells) for line in inner)
+
 
 def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
     """Consume everything above the first row. `usual` is the delimiter that the extension suggests."""
-    header = request.format.header
-    if header is None and not request.names and set(request.roles) == {"key"}:
+    if request.format.header is None and not request.names and set(request.roles) == {"key"}:
         # With any other column a header is a bad row, so it cannot pass unnoticed.
         raise LogError(
             "columns are given by number, so the first line may be a row. Pass --header or --no-header."
         )
-    if not (bool(request.names) if header is None else header):
+    if request.headerless:
         return _headerless(request, usual)
 
     delimiter = request.format.delimiter
@@ -57,6 +68,8 @@ def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
         places = request.locate(found.cells)
     except LogError as error:
         raise LogError(error.cause, line=found.number) from None
+    if request.format.quoting == "guarded" and found.holds_rows:
+        raise LogError(SWALLOWED, line=found.number)
     named = max((place + 1 for place, cell in enumerate(found.cells) if cell.strip()), default=0)
     # With one column, a row that repeats the header may well be an event.
     repeat = next(text.peek_lines()).rstrip(b"\r\n") if found.filled > 1 and found.lines == 1 else b""
@@ -153,7 +166,7 @@ def _split(text: Text, delimiter: str, request: Request) -> _Line:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(
-        lines if quoting == "multiline" else [next(lines)],
+        lines if quoting in ("multiline", "guarded") else [next(lines)],
         delimiter=delimiter,
         skipinitialspace=True,
         quoting=csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL,

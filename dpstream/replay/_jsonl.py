@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpstream.replay._cells import ESCAPED, NUMBER, TEXT, Array, Block, Cells, Faults, at
+from dpstream.replay._cells import ESCAPED, NUMBER, TEXT, Array, Block, Cells, Faults, after_marks, at
 from dpstream.replay._errors import listed, shown
 from dpstream.replay._format import MAX_JSON_DEPTH
 from dpstream.replay._lines import Rows, cut_rows
@@ -137,10 +137,8 @@ def _cut(
     prefixes = np.zeros(MAX_JSON_DEPTH + 1, np.int64)  # the path's length at each depth; -1 inside an array
     closers = np.zeros(MAX_JSON_DEPTH + 1, np.int64)
     while p < size:
-        first = p
-        if at(data, p) == 0xEF and at(data, p + 1) == 0xBB and at(data, p + 2) == 0xBF:  # concatenated files
-            p += 3
-        p = _space(data, p)
+        first = after_marks(data, p)
+        p = _space(data, first)
         blank = at(data, p) == 10 or at(data, p) == 13 or at(data, p) == 26 or at(data, first) == comment
         state = 0 if at(data, p) | 32 == 123 and not blank else _MALFORMED  # "{" or "["
         depth = item = culprit = 0

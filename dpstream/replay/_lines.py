@@ -43,30 +43,45 @@ Unescaper = Callable[[Array, Array, Array, Array], None]
 
 
 def cut_rows(
-    text: Text, width: int, cut: Cutter, unescape: Unescaper
+    text: Text, width: int, cut: Cutter, unescape: Unescaper, *, trust_rows: bool = False
 ) -> Iterator[tuple[list[Cells], Rows, Mark]]:
-    final = False
+    """With `trust_rows`, a quote left open above whole rows is a stray, not a cell still being written."""
+
+    def attempt(data: bytes, size: int, *, final: bool) -> tuple[Array, Rows, int, int]:
+        array = np.frombuffer(data, np.uint8, size)
+        rows = Rows.empty(width, int(np.count_nonzero(array <= 13)))
+        count, used, line = cut(array, final, text.line, rows)
+        return array, Rows(*(part[..., :count] for part in rows)), used, line - text.line
+
+    def consume(
+        array: Array, rows: Rows, used: int, lines: int, unfinished: str = ""
+    ) -> Iterator[tuple[list[Cells], Rows, Mark]]:
+        added = max(0, used - len(text.data))
+        text.take(used - added, lines=lines - added)
+        if len(rows.lines):
+            yield _columns(array, rows, unescape), rows, text.mark(unfinished)
+
     while True:
-        data, unfinished = text.data, ""
         _check_length(text)
-        newline = data.rfind(b"\n")
-        size = max(newline, data.rfind(b"\r", newline + 1)) + 1
-        if final and data:
-            unfinished = "quote" if size else "line"
-            data += b"\n" * (size < len(data))
-            size = len(data)
-        if size:
-            array = np.frombuffer(data, np.uint8, size)
-            rows = Rows.empty(width, int(np.count_nonzero(array <= 13)))
-            count, used, line = cut(array, final, text.line, rows)
-            added = len(data) - len(text.data)
-            text.take(used - added, lines=line - text.line - added)
-            if count:
-                rows = Rows(*(part[..., :count] for part in rows))
-                yield _columns(array, rows, unescape), rows, text.mark(unfinished)
-        if final:
-            return
-        final = not text.fill()
+        if size := _ended(text.data):
+            yield from consume(*attempt(text.data, size, final=False))
+        if not text.fill():
+            break
+    while text.data:  # a line with no end, or all that follows an open quote
+        size = _ended(text.data)
+        data = text.data + b"\n" * (size < len(text.data))
+        array, rows, used, lines = attempt(data, len(data), final=True)
+        open_quote = bool(size and rows.states[:1].any())
+        if open_quote and trust_rows and not rows.states.all():
+            yield from consume(*attempt(data, size, final=True))
+        else:
+            yield from consume(array, rows, used, lines, "quote" if open_quote else "line")
+
+
+def _ended(data: bytes) -> int:
+    """How many bytes the lines that have ended take."""
+    newline = data.rfind(b"\n")
+    return max(newline, data.rfind(b"\r", newline + 1)) + 1
 
 
 def _check_length(text: Text) -> None:

@@ -84,6 +84,7 @@ class Log:
 
     The counts cover what has been yielded, a resumed run's earlier part included. They are not private.
 
+    - `files`: the paths, in order.
     - `rows`, `skipped`, `clipped`: rows yielded, rows dropped, and yielded rows that were clipped.
     - `first_skipped`: a LogError that explains the first row this run dropped, or None.
     - `bytes_done`, `bytes_total`: progress in the files as stored. The total is None for a pipe.
@@ -95,6 +96,7 @@ class Log:
         self.bytes_done = 0
         self.rows, self.skipped, self.clipped = start.rows, start.skipped, start.clipped
         self.first_skipped: LogError | None = None
+        self.files = tuple(files)
         self._work = (files, request, start)
         self._steps: queue.Queue[Step | BaseException | None] = queue.Queue(_READ_AHEAD)
         self._stop = threading.Event()

@@ -33,6 +33,11 @@ class Request:
         """The columns that can only be names."""
         return [str(column) for column in self.columns if column_number(column) is None]
 
+    @property
+    def headerless(self) -> bool:
+        """Whether delimited text begins with a row."""
+        return not (bool(self.names) if self.format.header is None else self.format.header)
+
     def flag(self, column: Column) -> str:
         return "--" + next(role for role, columns in self.roles.items() if column in columns)
 

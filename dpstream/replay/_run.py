@@ -8,7 +8,9 @@ import numpy as np
 
 from ._batch import Batch
 from ._checkpoint import Checkpoint, Target
+from ._errors import LogError
 from ._log import Log
+from ._position import Position
 
 
 def feed(
@@ -24,6 +26,7 @@ def feed(
 
     A last row with no line end is never saved, since its writer may not have finished it. If the log is
     `still_growing` it is not fed either: its two readings could reach two sets of windows for one payment.
+    Only the last file can be growing, and only its last row may wait, so no row decides whether others count.
     """
     position = None if checkpoint is None else checkpoint.position
     due = time.monotonic() + every
@@ -37,7 +40,7 @@ def feed(
     unfinished: list[Batch] = []
     for batch in log:
         unfinished.append(batch)
-        if not batch.provisional:
+        if not batch.provisional or (still_growing and not _must_wait(batch, log)):
             while unfinished:
                 _add(target, unfinished.pop(0))
             position = batch.position
@@ -47,6 +50,19 @@ def feed(
     save()
     for batch in [] if still_growing else unfinished:
         _add(target, batch)
+
+
+def _must_wait(batch: Batch, log: Log) -> bool:
+    marks = Position.load(batch.position, len(log.files)).files
+    if len(marks) < len(log.files):
+        return False
+    if marks[-1].unfinished == "quote":
+        raise LogError(
+            "a quote is still open at the end, and --until cannot tell whether the lines after it are rows. "
+            "Wait until the cell is written, or mend the quote, or run without --quoting multiline.",
+            file=log.files[-1],
+        )
+    return True
 
 
 def _add(target: Any, batch: Batch) -> None:

@@ -21,7 +21,7 @@ CHUNK_BYTES = 2 << 20
 _GATHER_SECONDS = 0.01  # a pipe hands over 64 KB at a time, which would make batches small
 Chunks = Iterator[bytes]
 
-# None of these begins a line of text.
+# None of these begins a line of ordinary text, and none reaches past the first line.
 _MAGIC = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
@@ -30,7 +30,7 @@ _MAGIC = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
     "parquet": rb"PAR1[\x00\x15]",
     "an Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "a tar archive": rb"(?s).{257}ustar(\x0000|  \x00)",
+    "a tar archive": rb"[^\r\n]{257}ustar(\x0000|  \x00)",
     "an lz4 file": rb"\x04\x22\x4d\x18",
     "a SQLite database": rb"SQLite format 3\x00",
     "an Arrow file": rb"ARROW1\x00\x00",
@@ -43,21 +43,31 @@ class Stopped(Exception):
 
 
 class Source:
-    """`chunks` yields the content. For a pipe, a chunk is whatever has arrived."""
+    """`chunks` yields the content. For a pipe, a chunk is whatever has arrived.
 
-    def __init__(self, path: str, stack: ExitStack, stop: Event) -> None:
+    Without `sniff`, only a file that is named as compressed is unpacked. Without `sniff`, or when the user
+    says that it `is_text`, the content is not examined.
+    """
+
+    def __init__(
+        self, path: str, stack: ExitStack, stop: Event, *, sniff: bool = True, is_text: bool = False
+    ) -> None:
         self._stack, self._stop = stack, stop
         self._file = _standard_input() if path == "-" else stack.enter_context(open(path, "rb", buffering=0))  # noqa: SIM115
         self._regular = path != "-" and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
         self._piped = 0
         self.size = os.fstat(self._file.fileno()).st_size if self._regular else None
         self._name = path
-        packing, self.chunks = _identify(self._read())
+        packing, self.chunks = "text", self._read()
+        if sniff or _PACKED_SUFFIXES & {suffix.lower() for suffix in PurePath(path).suffixes}:
+            packing, self.chunks = _identify(self.chunks)
         self._packed = packing in ("gzip", "bz2", "xz", "zstd", "zip")
         content = packing
         if self._packed:
             inner = self._unzip(self._seekable(self._regular)) if packing == "zip" else self._inflate(packing)
             content, self.chunks = _identify(self._guarded(packing, inner))
+        if not sniff or (is_text and self.suffix != ".parquet"):
+            content = "text"
         if content not in ("text", "parquet"):
             what = f"{content} data inside {packing} data" if " " not in content else content
             raise LogError(f"this is {what}. Unpack or export it as CSV, JSON Lines or Parquet.")
@@ -133,6 +143,13 @@ class Source:
         import zipfile
 
         with zipfile.ZipFile(file) as archive:
+            # zipfile ignores what follows an archive, so a first row that is one would replace the log.
+            file.seek(max(0, file.seek(0, os.SEEK_END) - (1 << 17)))
+            after = file.read().rpartition(b"PK\x05\x06")[2][18:]
+            if re.search(rb"[\r\n]", after) and not self._name.lower().endswith(".zip"):
+                raise LogError(
+                    "lines of text follow the zip data. Unzip it, or pass --no-sniff if it is text."
+                )
             names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.[^/]|__MACOSX)", name)]
             if "[Content_Types].xml" in names or "mimetype" in names:
                 raise LogError("this is a spreadsheet or a document. Export it as CSV.")

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 import mmh3
@@ -34,39 +34,68 @@ codecs.register_error("dpstream.spoil", _spoil)
 
 
 def _as_utf8(chunks: Chunks, encoding: str | None) -> Chunks:
-    head, chunks = peek(chunks, 4)
-    for mark, marked in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            encoding, chunks = marked, chain([next(chunks)[len(mark) :]], chunks)
-            break
-    if encoding in ("utf-16", "utf-32") and head:
-        raise LogError(f"there is no byte-order mark. Pass --encoding {encoding}-le or {encoding}-be.")
     if encoding in (None, "utf-8", "utf-8-sig"):
-        yield from chunks
+        yield from filter(None, chunks)
         return
     for text in codecs.iterdecode(chunks, str(encoding), "dpstream.spoil"):
         yield text.encode("utf-8", "surrogatepass")
 
 
-class Text:
-    """`data` holds what has arrived and is not yet consumed. It begins at the start of line `line`."""
+def _agree(marked: str, encoding: str) -> bool:
+    return marked.startswith(encoding.removesuffix("-sig"))
 
-    def __init__(self, chunks: Chunks, encoding: str | None) -> None:
+
+class Text:
+    """`data` holds what has arrived and is not yet consumed. It begins at the start of line `line`.
+
+    A byte-order mark overrules `encoding`, and `overruled` then names the mark's. Without `sniff`, only the
+    encoding's own mark counts. `check_wide` filters chunks that nothing but a mark calls UTF-16 or UTF-32.
+    """
+
+    def __init__(
+        self,
+        chunks: Chunks,
+        encoding: str | None,
+        *,
+        sniff: bool = True,
+        check_wide: Callable[[Chunks, str], Chunks] | None = None,
+    ) -> None:
+        head, chunks = peek(chunks, 4)
+        self.overruled: str | None = None
+        for mark, marked in _BYTE_ORDER_MARKS.items():
+            agreed = _agree(marked, encoding or "utf-8")
+            if head.startswith(mark) and (sniff or agreed):
+                chunks = chain([next(chunks)[len(mark) :]], chunks)
+                if not agreed and encoding:
+                    self.overruled = marked
+                elif not agreed and check_wide:
+                    chunks = check_wide(chunks, marked)
+                encoding = marked
+                break
+        if encoding in ("utf-16", "utf-32") and head:
+            raise LogError(f"there is no byte-order mark. Pass --encoding {encoding}-le or {encoding}-be.")
         self._chunks = _as_utf8(chunks, encoding)
+        self._watcher: Callable[[bytes], None] | None = None
         self._hash = mmh3.mmh3_x64_128()
         self._offset = 0
         self._after_return = False
         self.data = b""
         self.line = 1
 
+    def watch(self, watcher: Callable[[bytes], None]) -> None:
+        """Show `watcher` all that is not yet consumed, as it arrives, and the empty chunk at the end."""
+        self._watcher = watcher
+        if self.data:
+            watcher(self.data)
+
     def fill(self) -> bool:
         """Wait for more data. False at the end of the file."""
-        chunk = next(self._chunks, None)
-        if chunk is None:
-            return False
+        chunk = next(self._chunks, b"")
+        if self._watcher is not None:
+            self._watcher(chunk)
         self.data += chunk
         self._finish_line_end()
-        return True
+        return bool(chunk)
 
     def _finish_line_end(self) -> None:
         if self._after_return and self.data.startswith(b"\n"):  # a CRLF that arrived in two parts
