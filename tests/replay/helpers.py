@@ -1,6 +1,14 @@
 """Write a log, read it back as rows."""
 
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
 from unittest import mock
+
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dpstream.replay import LogFormat, _source, read_log
 
@@ -37,3 +45,26 @@ def read(folder, content, name="log.csv", **options):
 def chunks_of(size):
     """Read files `size` bytes at a time, so that small logs meet every boundary."""
     return mock.patch.object(_source, "CHUNK_BYTES", size)
+
+
+def zipped(content, names=("log.csv", "__MACOSX/._log.csv")):
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return out.getvalue()
+
+
+def parquet(columns, **options):
+    out = io.BytesIO()
+    pq.write_table(pa.table(columns), out, **options)
+    return out.getvalue()
+
+
+PACKERS = {
+    "gzip": gzip.compress,
+    "bz2": bz2.compress,
+    "xz": lambda content: lzma.compress(content, preset=0),
+    "zstd": lambda content: pa.compress(content, "zstd", asbytes=True),
+    "zip": zipped,
+}

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dpstream.replay import LogError
-from tests.replay.helpers import chunks_of, open_log, read, rows_of, write
-from tests.replay.test_formats import PACKERS, parquet
+from tests.replay.helpers import PACKERS, chunks_of, open_log, parquet, read, rows_of, write
 
 PIECES = [
     *(bytes([byte]) for byte in b',,,;\t "\\{}[]:+-./eTZ0159\r\n\n\x00\x1a\xff\xc3\xe2'),

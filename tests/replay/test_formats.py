@@ -1,52 +1,26 @@
 """JSON Lines, Parquet, compression and pipes."""
 
-import bz2
 import contextlib
 import gzip
 import io
 import json
-import lzma
 import os
 import subprocess
 import sys
 import threading
 import tracemalloc
 import uuid
-import zipfile
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from dpstream.replay import LogError
-from tests.replay.helpers import chunks_of, open_log, read, rows_of, write
+from tests.replay.helpers import PACKERS, chunks_of, open_log, parquet, read, rows_of, write, zipped
 
-
-def zipped(content, names=("log.csv", "__MACOSX/._log.csv")):
-    out = io.BytesIO()
-    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name in names:
-            archive.writestr(name, content)
-    return out.getvalue()
-
-
-def parquet(columns, **options):
-    out = io.BytesIO()
-    pq.write_table(pa.table(columns), out, **options)
-    return out.getvalue()
-
-
-PACKERS = {
-    "gzip": gzip.compress,
-    "bz2": bz2.compress,
-    "xz": lambda content: lzma.compress(content, preset=0),
-    "zstd": lambda content: pa.compress(content, "zstd", asbytes=True),
-    "zip": zipped,
-}
 ROWS = [(f"k{i}", i % 3 - 1) for i in range(3000)]
 LOGS = {
     "csv": ("k,w\n" + "".join(f"{k},{w}\n" for k, w in ROWS)).encode(),

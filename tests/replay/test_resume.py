@@ -5,8 +5,7 @@ import json
 import pytest
 
 from dpstream.replay import LogError
-from tests.replay.helpers import chunks_of, open_log, rows_of, write
-from tests.replay.test_formats import parquet
+from tests.replay.helpers import chunks_of, open_log, parquet, rows_of, write
 
 KW = {"key": "k", "weight": "w"}
 
