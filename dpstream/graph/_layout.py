@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
-from dpstream.graph._lines import Lines, is_blank, is_row
+from dpstream.graph._lines import GraphLines, is_blank, is_row
 from dpstream.replay._errors import LogError, listed, shown
 
 KINDS = ("edges", "mtx", "dimacs")
@@ -76,17 +76,17 @@ def check_comment(line: str, number: int) -> None:
         )
 
 
-def kind_of(lines: Lines) -> str:
+def kind_of(lines: GraphLines) -> str:
     first = lines.peek() or ""
     if lines.suffix == ".mtx" or first.lstrip("% ").lower().startswith("matrixmarket"):
         return "mtx"
     if lines.suffix in (".col", ".clq", ".gr", ".dimacs"):
         return "dimacs"
-    rest = (line for line in lines.ahead() if not is_blank(line) and not re.match(r"\s*c(\s|$)", line))
+    rest = (line for line in lines.texts() if not is_blank(line) and not re.match(r"\s*c(\s|$)", line))
     return "dimacs" if _PROBLEM.fullmatch(next(rest, "")) else "edges"
 
 
-def matrix_market(lines: Lines, costs: bool) -> Layout:
+def matrix_market(lines: GraphLines, costs: bool) -> Layout:
     banner = (lines.peek() or "").lstrip("% ").lower().split()
     if banner[:3] != ["matrixmarket", "matrix", "coordinate"] or len(banner) < 4:
         raise LogError(
@@ -105,11 +105,11 @@ def matrix_market(lines: Lines, costs: bool) -> Layout:
     return Layout(cost=cost, comments=("%",), vertices=rows, rows=entries)
 
 
-def dimacs(lines: Lines, costs: bool) -> Layout:
+def dimacs(lines: GraphLines, costs: bool) -> Layout:
     line = lines.peek(("c",)) or ""
     if not (problem := _PROBLEM.fullmatch(line)):
         raise LogError(f"expected a problem line such as 'p edge VERTICES EDGES', but found {shown(line)}.")
-    first = next((row for row in map(str.split, lines.ahead()) if row[:1] in (["e"], ["a"])), [])
+    first = next((row for row in map(str.split, lines.texts()) if row[:1] in (["e"], ["a"])), [])
     return Layout(
         ends=(1, 2),
         cost=3 if costs and len(first) > 3 else None,
@@ -122,7 +122,7 @@ def dimacs(lines: Lines, costs: bool) -> Layout:
 
 
 def edge_list(
-    lines: Lines,
+    lines: GraphLines,
     costs: bool,
     columns: Sequence[str | int] | None,
     header: bool | None,
@@ -153,7 +153,7 @@ def edge_list(
             raise _header_or_edge(top)  # were it an edge, it would change the columns of all the others
         lines.skip()
     if names is None:
-        first = plain.split(next((row for row in lines.ahead() if is_row(row, _COMMENTS)), ""))
+        first = plain.split(next((row for row in lines.texts() if is_row(row, _COMMENTS)), ""))
         # A number beside a word may be a fault among numbers, so only --names admits it.
         names = max(picked[:2]) < len(first) and _is_text([first[end] for end in picked[:2]])
     for number, comment in comments if names and not header else ():
@@ -172,9 +172,9 @@ def edge_list(
     )
 
 
-def _leading_comments(lines: Lines) -> list[tuple[int, str]]:
+def _leading_comments(lines: GraphLines) -> list[tuple[int, str]]:
     """Consume the comments and blank lines before the next row, and return them with their numbers."""
-    found = list(enumerate(takewhile(lambda line: not is_row(line, _COMMENTS), lines.ahead()), lines.number))
+    found = list(enumerate(takewhile(lambda line: not is_row(line, _COMMENTS), lines.texts()), lines.line))
     lines.skip(len(found))
     return found
 
@@ -206,13 +206,13 @@ def _header_or_edge(fields: list[str]) -> LogError:
     return LogError(f"{listed(fields)} could be a header or an edge. Pass --header or --no-header.")
 
 
-def _is_header(top: list[str], lines: Lines, plain: Layout, names: bool | None) -> bool:
+def _is_header(top: list[str], lines: GraphLines, plain: Layout, names: bool | None) -> bool:
     """The row alone decides, unless the file is also left to say what its vertices are."""
     if not _is_text(top):
         return False
     if names is False or _has_known_titles(top, plain.delimiter):
         return True
-    later = (line for line in lines.ahead() if is_row(line, plain.comments))
+    later = (line for line in lines.texts() if is_row(line, plain.comments))
     if names is None:
         second = plain.split([next(later, "") for _ in range(2)][1])
         if len(second) > 1 and all(NUMBER.fullmatch(field) for field in second[:2]):

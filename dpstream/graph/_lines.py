@@ -1,77 +1,62 @@
-"""A graph file as numbered lines, decompressed and decoded as event logs are."""
+"""What a graph file's lines mean: text, comments and blanks. The log reader's `Lines` reads them."""
 
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import islice, takewhile
 from threading import Event
 
 from dpstream.replay._errors import LogError
-from dpstream.replay._format import MAX_LINE_BYTES
-from dpstream.replay._source import Source
-from dpstream.replay._text import TOO_LONG, Text
+from dpstream.replay._sources import source_for
+from dpstream.replay._sources._content import Content
+from dpstream.replay._sources._lines import Lines
 
 _BLOCK_LINES = 8192
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|REF|VALUE|NUM|NULL|SPILL)!)")
 
 
-class Lines:
+class GraphLines(Lines):
     """The first lines are taken one by one, to learn the layout, and the rest in blocks."""
 
     def __init__(self, path: str, stack: ExitStack) -> None:
-        source = Source(path, stack, Event())
-        if source.is_parquet:
+        content = Content(source_for(path), stack, Event())
+        if content.is_parquet:
             raise LogError("this is a Parquet file. Export it as CSV, or load it and use Graph.from_edges.")
-        self.suffix = source.suffix
-        self._text = Text(source.chunks, None)
-        self._waiting: list[str] = []
-        self._taken = 0
-        self.number = 1  # of the next line
+        super().__init__(content.chunks, None)
+        self.suffix = content.suffix
+        self.watch(self._refuse_nul)
 
-    def ahead(self) -> Iterator[str]:
-        """The lines to come, consuming none."""
-        offset = 0
-        while self._taken + offset < len(self._waiting) or self._refill():
-            yield self._waiting[self._taken + offset]
-            offset += 1
-
-    def skip(self, count: int = 1) -> None:
-        self._taken += count
-        self.number += count
+    def texts(self) -> Iterator[str]:
+        """The lines to come, without their ends, consuming none."""
+        return (_decoded(line).rstrip("\r\n") for line in self.ahead())
 
     def peek(self, comments: tuple[str, ...] = ()) -> str | None:
         """Skip blank lines and comments, and return the next line without consuming it."""
-        while (line := next(self.ahead(), None)) is not None:
-            if is_row(line, comments):
-                break
-            self.skip()
-        return line
+        while others := list(takewhile(lambda line: not is_row(line, comments), islice(self.texts(), 64))):
+            self.skip(len(others))
+        return next(self.texts(), None)
 
     def blocks(self) -> Iterator[tuple[int, list[str]]]:
         """The remaining lines, each block with the number of its first."""
-        while self._taken < len(self._waiting) or self._refill():
-            block = self._waiting[self._taken : self._taken + _BLOCK_LINES]
-            yield self.number, block
-            self.skip(len(block))
+        while next(self.ahead(), None):
+            size, first = self.ended() or len(self.data), self.line
+            whole = _decoded(self.data[:size]).replace("\r\n", "\n").replace("\r", "\n")
+            lines = whole.removesuffix("\n").split("\n")
+            self.take(size, lines=len(lines))
+            for start in range(0, len(lines), _BLOCK_LINES):
+                yield first + start, lines[start : start + _BLOCK_LINES]
 
-    def _refill(self) -> bool:
-        text = self._text
-        while not (size := max(text.data.rfind(b"\n"), text.data.rfind(b"\r")) + 1):
-            if len(text.data) > MAX_LINE_BYTES:
-                raise LogError(TOO_LONG, line=text.line)
-            if not text.fill():
-                size = len(text.data)
-                break
-        # Bytes that are not UTF-8 stay distinct, which is all that a vertex's name needs.
-        whole = text.data[:size].decode("utf-8", "surrogateescape").replace("\r\n", "\n").replace("\r", "\n")
-        lines = whole.removesuffix("\n").split("\n") if size else []
-        if "\0" in whole:
-            line = text.line + whole.count("\n", 0, whole.index("\0"))
+    def _refuse_nul(self, chunk: bytes) -> None:
+        if b"\0" in chunk:
+            line = self.line + len(self.data[: self.data.index(0) + 1].splitlines()) - 1
             raise LogError(
                 "this is not text, or is UTF-16 with no byte-order mark. Save it as UTF-8.", line=line
             )
-        text.take(size, lines=len(lines))
-        self._waiting, self._taken = self._waiting[self._taken :] + lines, 0
-        return bool(lines)
+
+
+def _decoded(data: bytes) -> str:
+    """Bytes that are not UTF-8 stay distinct, which is all that a vertex's name needs."""
+    return data.decode("utf-8", "surrogateescape")
 
 
 def is_row(line: str, comments: tuple[str, ...]) -> bool:

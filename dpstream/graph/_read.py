@@ -10,9 +10,9 @@ import numpy as np
 
 from dpstream.graph import _layout
 from dpstream.graph._layout import KINDS, NUMBER, Layout, check_comment
-from dpstream.graph._lines import Lines, is_blank, is_row
+from dpstream.graph._lines import GraphLines, is_blank, is_row
 from dpstream.replay._errors import LogError, shown
-from dpstream.replay._format import LogFormat
+from dpstream.replay._log_format import LogFormat
 from sketches._params import brief, flag, whole
 from sketches.graph import Graph
 from sketches.graph._arrays import Ints
@@ -80,18 +80,18 @@ class Reader:
         file = os.fspath(path)
         try:
             with ExitStack() as stack:
-                lines = Lines(file, stack)
+                lines = GraphLines(file, stack)
                 try:
                     layout = self._top(lines)
                 except LogError as error:
-                    raise LogError(error.cause, line=error.line or lines.number) from None
+                    raise LogError(error.cause, line=error.line or lines.line) from None
                 rows = _Rows(layout, self.vertices, self.max_cost, self.first_vertex)
                 return rows.graph([rows.parse(number, block) for number, block in lines.blocks()])
         except LogError as error:
             name = "standard input" if file == "-" else file
             raise LogError(error.cause, file=name, line=error.line) from None
 
-    def _top(self, lines: Lines) -> Layout:
+    def _top(self, lines: GraphLines) -> Layout:
         kind, costs = self.kind or _layout.kind_of(lines), self.max_cost is not None
         if kind == "edges":
             names = self.names or (None if self.vertices is None else False)

@@ -17,6 +17,10 @@ class LogError(ValueError):
         self.line = line
 
 
+class Stopped(Exception):
+    """The consumer closed the log."""
+
+
 class BadCell(Exception):
     """A cell that makes its row invalid."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import queue
-import stat
 import threading
 import weakref
 from collections.abc import Generator, Iterable, Mapping, Sequence
@@ -13,12 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dpstream.replay._batch import Batch
 from dpstream.replay._errors import LogError
-from dpstream.replay._format import LogFormat, whole_number
+from dpstream.replay._log_format import LogFormat, whole_number
 from dpstream.replay._position import Position
 from dpstream.replay._request import Column, Request, columns_of
+from dpstream.replay._sources import source_for
 
 if TYPE_CHECKING:
-    from dpstream.replay._files import Step
+    from dpstream.replay._steps import Step
 
 _Path = str | os.PathLike[str]
 _READ_AHEAD = 3  # batches
@@ -91,13 +91,14 @@ class Log:
     """
 
     def __init__(self, files: list[str], request: Request, start: Position) -> None:
-        sizes = [_size(file) for file in files]
+        sources = [source_for(file) for file in files]
+        sizes = [source.size() for source in sources]
         self.bytes_total = None if None in sizes else sum(size or 0 for size in sizes)
         self.bytes_done = 0
         self.rows, self.skipped, self.clipped = start.rows, start.skipped, start.clipped
         self.first_skipped: LogError | None = None
         self.files = tuple(files)
-        self._work = (files, request, start)
+        self._work = (sources, request, start)
         self._steps: queue.Queue[Step | BaseException | None] = queue.Queue(_READ_AHEAD)
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
@@ -142,9 +143,9 @@ class Log:
         import numba  # noqa: F401
         import pyarrow  # noqa: F401
 
-        from dpstream.replay._files import read_files
+        from dpstream.replay._steps import read_steps
 
-        steps = read_files(*self._work, self._stop)
+        steps = read_steps(*self._work, self._stop)
         self._thread = threading.Thread(
             target=_produce, args=(steps, self._steps, self._stop), name="dpstream-reader", daemon=True
         )
@@ -172,15 +173,3 @@ def _halt(thread: threading.Thread, steps: queue.Queue[Any], stop: threading.Eve
             steps.get_nowait()
     if thread is not threading.current_thread():
         thread.join(timeout=2)  # it may be waiting for a named pipe's writer, which nothing interrupts
-
-
-def _size(file: str) -> int | None:
-    if file == "-":
-        return None
-    try:
-        status = os.stat(file)
-    except (OSError, ValueError) as error:
-        raise LogError(f"{getattr(error, 'strerror', error)}. Check the path.", file=file) from None
-    if stat.S_ISDIR(status.st_mode):
-        raise LogError("this is a folder. Name the files in it.", file=file)
-    return status.st_size if stat.S_ISREG(status.st_mode) else None

@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from dpstream.replay._errors import LogError, listed, shown
-from dpstream.replay._format import LogFormat
+from dpstream.replay._log_format import LogFormat
 
 Column = str | int
 _MAX_COLUMN_NUMBER = 1_000_000

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import io
 
 from dpstream.graph import _lines, _read, read_graph
-from dpstream.replay import _source
+from dpstream.replay._sources import _content
 from tests.graph.shapes import with_costs
 
 EDGES = [(0, 1, 3), (1, 2, 1), (2, 4, 2)]
@@ -60,7 +60,7 @@ def read(tmp_path):
 @pytest.mark.parametrize("tiny", [False, True])
 def test_forms(read, monkeypatch, form, save, tiny):
     if tiny:
-        monkeypatch.setattr(_source, "CHUNK_BYTES", 5)
+        monkeypatch.setattr(_content, "CHUNK_BYTES", 5)
         monkeypatch.setattr(_lines, "_BLOCK_LINES", 1)
     text, options = FORMS[form]
     graph = read(save(text), vertices=5, max_cost=4, **options)

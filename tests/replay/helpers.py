@@ -10,7 +10,8 @@ from unittest import mock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dpstream.replay import LogFormat, _source, read_log
+from dpstream.replay import LogFormat, read_log
+from dpstream.replay._sources import _content
 
 _FORMAT_FIELDS = LogFormat.__dataclass_fields__
 
@@ -44,7 +45,7 @@ def read(folder, content, name="log.csv", **options):
 
 def chunks_of(size):
     """Read files `size` bytes at a time, so that small logs meet every boundary."""
-    return mock.patch.object(_source, "CHUNK_BYTES", size)
+    return mock.patch.object(_content, "CHUNK_BYTES", size)
 
 
 def zipped(content, names=("log.csv", "__MACOSX/._log.csv")):

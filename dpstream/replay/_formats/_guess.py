@@ -8,13 +8,16 @@ import codecs
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 
 from dpstream.replay._errors import LogError
+from dpstream.replay._sources._lines import Lines
 
 _OBJECT = re.compile(rb'\n(?:\xef\xbb\xbf)*[ \t]*(\{[ \t]*"[^"\n][^\n]*\})[ \t]*(?=\n)')
 _NARROW_LINE = re.compile(rb"\n[^\0\n]+\n")
 _NO_CHARACTER = re.compile("[\ufffd\U00040000-\U000dffff]")  # what UTF-16 text gives when read as UTF-32
 _FILLED_LINE = re.compile(rb"\n[ \t]*[^\s]")
+_IN_DOUBT = "so the format is in doubt. Pass --kind jsonl or --kind csv."
 
 
 class _WholeLines:
@@ -40,21 +43,22 @@ def _object_at(lines: bytes) -> int:
     return -1
 
 
-class NoObjects:
+def guess_kind(lines: Lines) -> str | None:
+    """JSON Lines if the line where a header would be opens an object, and otherwise None: delimited text."""
+    while (line := next(lines.ahead(), b"")) and not line.strip():
+        lines.skip()
+    is_json = line.lstrip().startswith(b"{")
+    lines.watch(_MoreObjects() if is_json else partial(_no_objects, _WholeLines()))
+    return "jsonl" if is_json else None
+
+
+def _no_objects(lines: _WholeLines, chunk: bytes) -> None:
     """For a log taken for delimited text: no line may be a JSON object."""
-
-    def __init__(self) -> None:
-        self._lines = _WholeLines()
-
-    def __call__(self, chunk: bytes) -> None:
-        if _object_at(self._lines.add(chunk)) >= 0:
-            raise LogError(
-                "the first line is not a JSON object, but a later one is, so the format is in doubt. "
-                "Pass --kind jsonl or --kind csv."
-            )
+    if _object_at(lines.add(chunk)) >= 0:
+        raise LogError(f"the first line is not a JSON object, but a later one is, {_IN_DOUBT}")
 
 
-class MoreObjects:
+class _MoreObjects:
     """For a log taken for JSON Lines: if a header and a row could follow the first line, an object must."""
 
     def __init__(self) -> None:
@@ -73,10 +77,7 @@ class MoreObjects:
         if not self._confirmed:
             self._filled += len(_FILLED_LINE.findall(lines))
             if not chunk and self._filled > 2:
-                raise LogError(
-                    "only the first line looks like a JSON object, so the format is in doubt. "
-                    "Pass --kind jsonl or --kind csv."
-                )
+                raise LogError(f"only the first line looks like a JSON object, {_IN_DOUBT}")
 
 
 def truly_wide(chunks: Iterator[bytes], encoding: str, *, headerless: bool) -> Iterator[bytes]:

@@ -1,12 +1,8 @@
-"""A file or pipe as a stream of chunks, decompressed according to its first bytes."""
+"""A source's bytes as a stream of chunks, decompressed according to its first bytes."""
 
 import io
 import os
 import re
-import select
-import stat
-import sys
-import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -15,10 +11,10 @@ from pathlib import PurePath
 from threading import Event
 from typing import IO, Any
 
-from dpstream.replay._errors import LogError, listed
+from dpstream.replay._errors import LogError, Stopped, listed
+from dpstream.replay._sources import Source
 
 CHUNK_BYTES = 2 << 20
-_GATHER_SECONDS = 0.01  # a pipe hands over 64 KB at a time, which would make batches small
 Chunks = Iterator[bytes]
 
 # None of these begins a line of ordinary text, and none reaches past the first line.
@@ -38,11 +34,7 @@ _MAGIC = {
 _PACKED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip"}
 
 
-class Stopped(Exception):
-    """The consumer closed the log."""
-
-
-class Source:
+class Content:
     """`chunks` yields the content. For a pipe, a chunk is whatever has arrived.
 
     Without `sniff`, only a file that is named as compressed is unpacked. Without `sniff`, or when the user
@@ -50,21 +42,23 @@ class Source:
     """
 
     def __init__(
-        self, path: str, stack: ExitStack, stop: Event, *, sniff: bool = True, is_text: bool = False
+        self, source: Source, stack: ExitStack, stop: Event, *, sniff: bool = True, is_text: bool = False
     ) -> None:
         self._stack, self._stop = stack, stop
-        self._file = _standard_input() if path == "-" else stack.enter_context(open(path, "rb", buffering=0))  # noqa: SIM115
-        self._regular = path != "-" and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
+        self._file, self._name = stack.enter_context(source.open(stop)), source.name
         self._piped = 0
-        self.size = os.fstat(self._file.fileno()).st_size if self._regular else None
-        self._name = path
+        self.size = source.size() if self._file.seekable() else None
         packing, self.chunks = "text", self._read()
-        if sniff or _PACKED_SUFFIXES & {suffix.lower() for suffix in PurePath(path).suffixes}:
+        if sniff or _PACKED_SUFFIXES & {suffix.lower() for suffix in PurePath(self._name).suffixes}:
             packing, self.chunks = _identify(self.chunks)
         self._packed = packing in ("gzip", "bz2", "xz", "zstd", "zip")
         content = packing
         if self._packed:
-            inner = self._unzip(self._seekable(self._regular)) if packing == "zip" else self._inflate(packing)
+            inner = (
+                self._unzip(self._seekable(self.size is not None))
+                if packing == "zip"
+                else self._inflate(packing)
+            )
             content, self.chunks = _identify(self._guarded(packing, inner))
         if not sniff or (is_text and self.suffix != ".parquet"):
             content = "text"
@@ -85,7 +79,7 @@ class Source:
 
     def seekable(self) -> IO[bytes]:
         """The content as a file; an unnamed temporary one where it is piped or compressed."""
-        return self._seekable(self._regular and not self._packed)
+        return self._seekable(self.size is not None and not self._packed)
 
     def _seekable(self, in_place: bool) -> IO[bytes]:
         import tempfile
@@ -98,29 +92,10 @@ class Source:
         return file
 
     def _read(self) -> Chunks:
-        while chunk := self._file.read(CHUNK_BYTES) if self._regular else self._read_pipe():
+        while chunk := self._file.read(CHUNK_BYTES):
             self._check_stop()
+            self._piped += len(chunk)
             yield chunk
-
-    def _read_pipe(self) -> bytes:
-        while not self._ready(0.05):
-            self._check_stop()
-        parts = [self._file.read(CHUNK_BYTES)]
-        size, deadline = len(parts[0]), time.monotonic() + _GATHER_SECONDS
-        while parts[-1] and size < CHUNK_BYTES and not self._file.isatty():
-            wait = deadline - time.monotonic()
-            if wait < 0 or not self._ready(wait, unknown=False):
-                break
-            parts.append(self._file.read(CHUNK_BYTES - size))
-            size += len(parts[-1])
-        self._piped += size
-        return b"".join(parts)
-
-    def _ready(self, seconds: float, *, unknown: bool = True) -> bool:
-        try:
-            return bool(select.select([self._file], [], [], seconds)[0])
-        except (OSError, ValueError):  # Windows, or a stream in memory
-            return unknown
 
     def _check_stop(self) -> None:
         if self._stop.is_set():
@@ -176,16 +151,6 @@ class Source:
                 f"the {packing} data is damaged or cut short ({error}). Restore the file, or wait until it "
                 "is written."
             ) from None
-
-
-def _standard_input() -> IO[bytes]:
-    if sys.stdin is None:
-        raise LogError("it is closed. Pipe a log in, or name a file.")
-    try:
-        # Unbuffered: a thread that waits inside sys.stdin's buffer aborts the interpreter at exit.
-        return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
-    except (OSError, ValueError):
-        return getattr(sys.stdin, "buffer", None) or io.BytesIO(sys.stdin.read().encode())
 
 
 def peek(chunks: Chunks, size: int) -> tuple[bytes, Chunks]:

@@ -7,9 +7,9 @@ from decimal import Decimal
 
 import numpy as np
 
-from dpstream.replay._cells import FLOAT, NUMBER, TEXT, Array, Block, Cells, at, trimmed
+from dpstream.replay._cells._block import FLOAT, NUMBER, TEXT, Array, Block, Cells, at, trimmed
 from dpstream.replay._errors import Ambiguous, BadCell, listed, shown
-from dpstream.replay._format import LogFormat
+from dpstream.replay._log_format import LogFormat
 from sketches._jit import inline, kernel
 
 LARGEST = 2**63 - 1

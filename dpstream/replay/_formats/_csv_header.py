@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from dpstream.replay._errors import LogError
 from dpstream.replay._request import Request, column_number, matches
-from dpstream.replay._text import Text
+from dpstream.replay._sources._lines import Lines
 
+ANY_WIDTH = 2**31  # `Layout.most` for a log without a header
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_LINES = 100
 _MAX_HEADER_BYTES = 1 << 20
@@ -47,8 +48,8 @@ class _Line(NamedTuple):
         return any(line.count(self.delimiter) + 1 >= len(self.cells) for line in inner)
 
 
-def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
-    """Consume everything above the first row. `usual` is the delimiter that the extension suggests."""
+def find_layout(text: Lines, request: Request, usual: str | None) -> Layout:
+    """Consume everything above the first row."""
     if request.format.header is None and not request.names and set(request.roles) == {"key"}:
         # With any other column a header is a bad row, so it cannot pass unnoticed.
         raise LogError(
@@ -58,9 +59,9 @@ def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
         return _headerless(request, usual)
 
     delimiter = request.format.delimiter
-    if declared := re.fullmatch(rb'"?sep=([\t -!#-~])"?[\r\n]*', next(text.peek_lines(), b""), re.IGNORECASE):
+    if declared := re.fullmatch(rb'"?sep=([\t -!#-~])"?[\r\n]*', next(text.ahead(), b""), re.IGNORECASE):
         delimiter = delimiter or declared[1].decode()
-        text.take_lines(1)
+        text.skip()
     found = _find_header(
         text, request, delimiter or "".join(dict.fromkeys((usual or "") + _DELIMITERS)), usual
     )
@@ -72,8 +73,8 @@ def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
         raise LogError(SWALLOWED, line=found.number)
     named = max((place + 1 for place, cell in enumerate(found.cells) if cell.strip()), default=0)
     # With one column, a row that repeats the header may well be an event.
-    repeat = next(text.peek_lines()).rstrip(b"\r\n") if found.filled > 1 and found.lines == 1 else b""
-    text.take_lines(found.lines)
+    repeat = next(text.ahead()).rstrip(b"\r\n") if found.filled > 1 and found.lines == 1 else b""
+    text.skip(found.lines)
     return Layout(found.delimiter, places, max(named, max(places) + 1), len(found.cells), repeat)
 
 
@@ -87,17 +88,17 @@ def _headerless(request: Request, usual: str | None) -> Layout:
         # No row can be short of cells, so a wrong delimiter would pass unnoticed.
         delimiter = usual or "\n"
         suspects = _DELIMITERS.replace(usual, "") if usual else _DELIMITERS + " "
-    return Layout(delimiter or usual or " ", places, max(places) + 1, 2**31, suspects=suspects)
+    return Layout(delimiter or usual or " ", places, max(places) + 1, ANY_WIDTH, suspects=suspects)
 
 
-def _find_header(text: Text, request: Request, delimiters: str, usual: str | None) -> _Line:
+def _find_header(text: Lines, request: Request, delimiters: str, usual: str | None) -> _Line:
     """The first line that holds every named column. The lines above it are titles."""
     likeliest: _Line | None = None  # for the error, if no line holds them all
     best = (-1, 0)
     widest = dict.fromkeys(delimiters, 0)
     comment = request.format.comment
     for _ in range(_MAX_TITLE_LINES):
-        raw = next(text.peek_lines(), b"")
+        raw = next(text.ahead(), b"")
         if not raw:
             break
         if b"\0" in raw and likeliest is None:
@@ -105,7 +106,7 @@ def _find_header(text: Text, request: Request, delimiters: str, usual: str | Non
                 "the header holds NUL bytes. If it is text, pass --encoding utf-16-le.", line=text.line
             )
         if not raw.strip(b' "\r\n' + delimiters.encode()) or (comment and raw.startswith(comment.encode())):
-            text.take_lines(1)
+            text.skip()
             continue
         readings = [_split(text, delimiter, request) for delimiter in delimiters]
         plain = all(len(reading.cells) == 1 for reading in readings)
@@ -124,7 +125,7 @@ def _find_header(text: Text, request: Request, delimiters: str, usual: str | Non
                 likeliest, best = reading, (hits, reading.filled)
             if not raw.startswith(b"#"):
                 widest[reading.delimiter] = max(widest.get(reading.delimiter, 0), reading.filled)
-        text.take_lines(1)
+        text.skip()
     if likeliest is None:
         raise LogError("there is no header, as the log is empty. Check that it was written.")
     try:
@@ -149,9 +150,9 @@ def _by_shape(readings: list[_Line], usual: str | None) -> _Line:
     return (split or readings)[0]
 
 
-def _header_lines(text: Text) -> Iterator[str]:
+def _header_lines(text: Lines) -> Iterator[str]:
     size = 0
-    for line in text.peek_lines():
+    for line in text.ahead():
         size += len(line)
         if size > _MAX_HEADER_BYTES:
             raise LogError(
@@ -160,7 +161,7 @@ def _header_lines(text: Text) -> Iterator[str]:
         yield line.decode(errors="replace")
 
 
-def _split(text: Text, delimiter: str, request: Request) -> _Line:
+def _split(text: Lines, delimiter: str, request: Request) -> _Line:
     quoting = request.format.quoting
     lines = _header_lines(text)
     if delimiter == " ":

@@ -5,11 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dpstream.replay._cells import ESCAPED, TEXT, Array, Cells, read_only
-from dpstream.replay._errors import LogError
-from dpstream.replay._format import MAX_LINE_BYTES
+from dpstream.replay._cells._block import ESCAPED, TEXT, Array, Cells, read_only
 from dpstream.replay._position import Mark
-from dpstream.replay._text import TOO_LONG, Text
+from dpstream.replay._sources._lines import Lines
 
 
 class Rows(NamedTuple):
@@ -43,7 +41,7 @@ Unescaper = Callable[[Array, Array, Array, Array], None]
 
 
 def cut_rows(
-    text: Text, width: int, cut: Cutter, unescape: Unescaper, *, trust_rows: bool = False
+    text: Lines, width: int, cut: Cutter, unescape: Unescaper, *, trust_rows: bool = False
 ) -> Iterator[tuple[list[Cells], Rows, Mark]]:
     """With `trust_rows`, a quote left open above whole rows is a stray, not a cell still being written."""
 
@@ -62,13 +60,12 @@ def cut_rows(
             yield _columns(array, rows, unescape), rows, text.mark(unfinished)
 
     while True:
-        _check_length(text)
-        if size := _ended(text.data):
+        if size := text.ended():
             yield from consume(*attempt(text.data, size, final=False))
         if not text.fill():
             break
     while text.data:  # a line with no end, or all that follows an open quote
-        size = _ended(text.data)
+        size = text.ended()
         data = text.data + b"\n" * (size < len(text.data))
         array, rows, used, lines = attempt(data, len(data), final=True)
         open_quote = bool(size and rows.states[:1].any())
@@ -76,23 +73,6 @@ def cut_rows(
             yield from consume(*attempt(data, size, final=True))
         else:
             yield from consume(array, rows, used, lines, "quote" if open_quote else "line")
-
-
-def _ended(data: bytes) -> int:
-    """How many bytes the lines that have ended take."""
-    newline = data.rfind(b"\n")
-    return max(newline, data.rfind(b"\r", newline + 1)) + 1
-
-
-def _check_length(text: Text) -> None:
-    """Refuse the first line over the limit, at the cost of a search or two for each limit's worth of data."""
-    data, start = text.data, 0
-    while len(data) - start > MAX_LINE_BYTES:
-        window = start, start + MAX_LINE_BYTES + 1
-        end = max(data.rfind(b"\n", *window), data.rfind(b"\r", *window))
-        if end < 0:
-            raise LogError(TOO_LONG, line=text.line + len(data[:start].splitlines()))
-        start = end + 1
 
 
 def _columns(data: Array, rows: Rows, unescape: Unescaper) -> list[Cells]:

@@ -8,19 +8,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpstream.replay._cells import ESCAPED, TEXT, Array, Block, Faults, after_marks, at
-from dpstream.replay._format import MAX_LINE_BYTES
-from dpstream.replay._header import SWALLOWED, Layout
-from dpstream.replay._lines import Rows, cut_rows
+from dpstream.replay._cells._block import ESCAPED, TEXT, Array, Block, Faults, after_marks, at
+from dpstream.replay._formats._csv_header import ANY_WIDTH, SWALLOWED, Layout, find_layout
+from dpstream.replay._formats._cutting import Rows, cut_rows
+from dpstream.replay._log_format import MAX_LINE_BYTES
 from dpstream.replay._request import Request
-from dpstream.replay._text import Text
+from dpstream.replay._sources._lines import Lines
 from sketches._jit import inline, kernel
 
 _BLANK, _ENDS_CELL, _ENDS_LINE, _QUOTE = 1, 2, 4, 8  # a byte's classes
 _RAGGED, _MISQUOTED, _TANGLED, _SWALLOWING, _IGNORED = 1, 2, 3, 4, 5  # a row's state
 
 
-def csv_blocks(text: Text, request: Request, layout: Layout) -> Iterator[Block]:
+def csv_blocks(text: Lines, request: Request, usual: str | None) -> Iterator[Block]:
+    """`usual` is the delimiter that the extension suggests."""
+    return _blocks(text, request, find_layout(text, request, usual))
+
+
+def _blocks(text: Lines, request: Request, layout: Layout) -> Iterator[Block]:
     form = request.format
     classes = np.zeros(256, np.uint8)
     classes[[9, 32]] = _BLANK | _ENDS_CELL if layout.delimiter == " " else _BLANK
@@ -45,7 +50,7 @@ def csv_blocks(text: Text, request: Request, layout: Layout) -> Iterator[Block]:
             _faults(rows, layout, request),
             mark,
             semicolons=layout.delimiter == ";",
-            headerless=layout.most == 2**31,
+            headerless=layout.most == ANY_WIDTH,
             suspects=layout.suspects,
         )
 
@@ -53,7 +58,11 @@ def csv_blocks(text: Text, request: Request, layout: Layout) -> Iterator[Block]:
 def _faults(rows: Rows, layout: Layout, request: Request) -> Faults:
     def ragged(row: int) -> str:
         count = rows.details[row]
-        rule = f"the header has {layout.most}" if layout.most < 2**31 else f"column {layout.fewest} is needed"
+        rule = (
+            f"the header has {layout.most}"
+            if layout.most < ANY_WIDTH
+            else f"column {layout.fewest} is needed"
+        )
         way_out = "Mend the row, or pass --delimiter or --on-invalid skip."
         between = "spaces" if layout.delimiter == " " else repr(layout.delimiter)
         return f"the row has {count} cell{'s' * int(count != 1)} (split at {between}), but {rule}. {way_out}"
@@ -125,7 +134,7 @@ def _cut(
 ) -> tuple[int, int, int]:  # fmt: skip
     size, p, row = len(data), 0, 0
     while p < size:
-        if most == 2**31:  # the first row loses a byte-order mark, so every row must
+        if most == ANY_WIDTH:  # the first row loses a byte-order mark, so every row must
             p = after_marks(data, p)
         first, cells, filled, inner_lines = p, 0, 0, 0
         swallows = opens_row = False

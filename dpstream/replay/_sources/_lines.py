@@ -1,16 +1,16 @@
-"""A stream of chunks as UTF-8 lines, with a running hash of what has been consumed."""
+"""The line reader of logs and graph files: chunks as UTF-8 lines, with a hash of what has been consumed."""
 
 import codecs
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, islice
 
 import mmh3
 
 from dpstream.replay._errors import LogError
-from dpstream.replay._format import MAX_LINE_BYTES
+from dpstream.replay._log_format import MAX_LINE_BYTES
 from dpstream.replay._position import Mark, changed
-from dpstream.replay._source import Chunks, peek
+from dpstream.replay._sources._content import Chunks, peek
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -20,7 +20,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _LINE_END = re.compile(rb"\r\n?|\n")
-TOO_LONG = f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. Check that this is a text log."
+_TOO_LONG = f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. Check that this is a text log."
 
 
 def _spoil(error: UnicodeError) -> tuple[str, int]:
@@ -45,7 +45,7 @@ def _agree(marked: str, encoding: str) -> bool:
     return marked.startswith(encoding.removesuffix("-sig"))
 
 
-class Text:
+class Lines:
     """`data` holds what has arrived and is not yet consumed. It begins at the start of line `line`.
 
     A byte-order mark overrules `encoding`, and `overruled` then names the mark's. Without `sniff`, only the
@@ -91,10 +91,10 @@ class Text:
     def fill(self) -> bool:
         """Wait for more data. False at the end of the file."""
         chunk = next(self._chunks, b"")
-        if self._watcher is not None:
-            self._watcher(chunk)
         self.data += chunk
         self._finish_line_end()
+        if self._watcher is not None:
+            self._watcher(chunk)
         return bool(chunk)
 
     def _finish_line_end(self) -> None:
@@ -112,30 +112,50 @@ class Text:
     def mark(self, unfinished: str = "") -> Mark:
         return Mark(self._offset, self._hash.digest().hex(), self.line, unfinished)
 
-    def peek_lines(self) -> Iterator[bytes]:
-        """The next lines with their ends, up to the limit on a line's length in all, consuming none."""
-        start = searched = 0
+    def ended(self) -> int:
+        """How many bytes of `data` are lines that have ended. It refuses a line that is over the limit."""
+        data, start = self.data, 0
+        while True:  # a search or two for each limit's worth of data
+            limit = start + MAX_LINE_BYTES + 1
+            newline = data.rfind(b"\n", start, limit)
+            end = max(newline, data.rfind(b"\r", max(start, newline), limit)) + 1
+            if limit > len(data):
+                return end or start
+            if not end:
+                raise LogError(_TOO_LONG, line=self.line + len(data[:start].splitlines()))
+            start = end
+
+    def ahead(self) -> Iterator[bytes]:
+        """The next lines with their ends, consuming none."""
+        return (self.data[start:end] for start, end in self._spans())
+
+    def skip(self, count: int = 1) -> None:
+        while count:
+            size = lines = 0
+            for _, size in islice(self._spans(), count):
+                lines += 1
+                if size > MAX_LINE_BYTES:  # let go of these before reading more
+                    break
+            self.take(size, lines=lines)
+            count = count - lines if lines else 0
+
+    def _spans(self) -> Iterator[tuple[int, int]]:
+        start = searched = passed = 0
         while True:
             found = _LINE_END.search(self.data, searched)
-            if (found.start() if found else len(self.data)) > MAX_LINE_BYTES:
-                raise LogError(TOO_LONG, line=self.line)
+            if (found.start() if found else len(self.data)) - start > MAX_LINE_BYTES:
+                raise LogError(_TOO_LONG, line=self.line + passed)
             if found:
                 if not (found[0] == b"\n" and self.data[start - 1 : found.end()] == b"\r\n"):
-                    yield self.data[start : found.end()]
+                    yield start, found.end()
+                    passed += 1
                 start = searched = found.end()
                 continue
             searched = len(self.data)
             if not self.fill():
                 if start < len(self.data):
-                    yield self.data[start:]
+                    yield start, len(self.data)
                 return
-
-    def take_lines(self, count: int) -> None:
-        for _ in range(count):
-            line = next(self.peek_lines(), b"")
-            if not line:
-                return
-            self.take(len(line), lines=1)
 
     def skip_to(self, mark: Mark, *, whole: bool) -> None:
         """Consume what an earlier run consumed, and check it. With `whole`, nothing may follow."""

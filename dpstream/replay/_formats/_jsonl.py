@@ -8,20 +8,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpstream.replay._cells import ESCAPED, NUMBER, TEXT, Array, Block, Cells, Faults, after_marks, at
+from dpstream.replay._cells._block import ESCAPED, NUMBER, TEXT, Array, Block, Cells, Faults, after_marks, at
+from dpstream.replay._cells._numbers import digits
 from dpstream.replay._errors import listed, shown
-from dpstream.replay._format import MAX_JSON_DEPTH
-from dpstream.replay._lines import Rows, cut_rows
-from dpstream.replay._numbers import digits
+from dpstream.replay._formats._cutting import Rows, cut_rows
+from dpstream.replay._log_format import MAX_JSON_DEPTH
 from dpstream.replay._request import Request, column_number
-from dpstream.replay._text import Text
+from dpstream.replay._sources._lines import Lines
 from sketches._jit import inline, kernel
 
 _MALFORMED, _TOO_DEEP, _ABSENT, _REPEATED, _NESTED = 1, 2, 3, 4, 5  # a row's state
 _UNSEEN = 255  # a cell's type
 
 
-def jsonl_blocks(text: Text, request: Request) -> Iterator[Block]:
+def jsonl_blocks(text: Lines, request: Request) -> Iterator[Block]:
     names = Cells.of([str(column).encode(errors="surrogatepass") for column in request.columns])
     numbers = np.array([column_number(column) or 0 for column in request.columns], np.int64)
     comment = ord(request.format.comment or "\u0100")

@@ -6,11 +6,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from dpstream.replay import _timestamps as stamps
-from dpstream.replay._cells import Array, Block, Cells, Faults, read_only
+from dpstream.replay._cells import _time_kernels as stamps
+from dpstream.replay._cells._block import Array, Block, Cells, Faults, read_only
+from dpstream.replay._cells._time_kernels import DAY, SECOND
 from dpstream.replay._errors import BadCell, shown
-from dpstream.replay._format import LogFormat, zone_named
-from dpstream.replay._timestamps import DAY, SECOND
+from dpstream.replay._log_format import LogFormat, zone_named
 
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 _FIRST, _LAST = ((moment - _EPOCH) // _MICROSECOND for moment in (datetime.min, datetime.max))

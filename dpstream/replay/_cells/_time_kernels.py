@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dpstream.replay._cells import Array, at, trimmed
-from dpstream.replay._numbers import digits
+from dpstream.replay._cells._block import Array, at, trimmed
+from dpstream.replay._cells._numbers import digits
 from sketches._jit import inline, kernel
 
 ZONED, LOCAL, UNREAD, NEEDS_ORDER, NEEDS_UNIT, NO_SUCH_TIME = range(6)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from dpstream.replay._cells import Array, Block, Cells
-from dpstream.replay._keys import read_keys
-from dpstream.replay._numbers import LARGEST, read_floats, read_integers, read_words
+from dpstream.replay._cells._block import Array, Block, Cells
+from dpstream.replay._cells._keys import read_keys
+from dpstream.replay._cells._numbers import LARGEST, read_floats, read_integers, read_words
+from dpstream.replay._cells._times import read_times
 from dpstream.replay._request import Request
-from dpstream.replay._times import read_times
 
 
 def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:

@@ -6,19 +6,22 @@ from typing import IO, Any
 import mmh3
 import numpy as np
 
-from dpstream.replay._cells import FLOAT, NUMBER, TEXT, Block, Cells, Faults, read_only
+from dpstream.replay._cells._block import FLOAT, NUMBER, TEXT, Block, Cells, Faults, read_only
 from dpstream.replay._errors import LogError, shown
 from dpstream.replay._position import Mark, changed
 from dpstream.replay._request import Request
-from dpstream.replay._source import CHUNK_BYTES
+from dpstream.replay._sources._content import CHUNK_BYTES, Content
 
 _BATCH_ROWS = 1 << 16
 
 
-def parquet_blocks(file: IO[bytes], request: Request, resume: Mark | None) -> Iterator[Block | Mark]:
+def parquet_blocks(
+    content: Content, request: Request, resume: Mark | None, whole: bool
+) -> Iterator[Block | Mark]:
     """The file's blocks, and last the mark of its end. Parquet cannot grow, so it may not change."""
     import pyarrow as pa
 
+    file = content.seekable()
     running = mmh3.mmh3_x64_128()
     while chunk := file.read(CHUNK_BYTES):
         running.update(chunk)

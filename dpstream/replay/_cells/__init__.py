@@ -1,0 +1,1 @@
+"""Cells to events: keys, numbers and times, each read from its own text alone."""
