@@ -40,9 +40,10 @@ def _blocks(text: Lines, request: Request, layout: Layout) -> Iterator[Block]:
     guarded = form.quoting == "guarded"
     multiline = guarded or form.quoting == "multiline"
     rules = layout.fewest, layout.most, multiline, guarded, ord(form.comment or "\u0100")
+    overlong = np.zeros(1, np.bool_)  # a quote was given up at the limit, and no other has come since
 
     def cut(data: Array, final: bool, line: int, rows: Rows) -> tuple[int, int, int]:
-        return _cut(data, final, line, classes, slots, header, *rules, *rows)
+        return _cut(data, final, line, classes, slots, header, overlong, *rules, *rows)
 
     for columns, rows, mark in cut_rows(text, len(places), cut, _undouble, trust_rows=guarded):
         yield Block(
@@ -127,8 +128,22 @@ def _inside(
 
 
 @kernel
+def _after_quote(data: Array, p: int, classes: Array) -> int:
+    """What follows a line's first quote that is not doubled, blanks aside; -1 if it has none."""
+    while not at(classes, at(data, p)) & _ENDS_LINE:
+        p += 1
+        if at(data, p - 1) == 34:
+            if at(data, p) != 34:
+                while at(classes, at(data, p)) == _BLANK:
+                    p += 1
+                return p
+            p += 1
+    return -1
+
+
+@kernel
 def _cut(
-    data: Array, final: bool, line: int, classes: Array, slots: Array, header: Array,
+    data: Array, final: bool, line: int, classes: Array, slots: Array, header: Array, overlong: Array,
     fewest: int, most: int, multiline: bool, guarded: bool, comment: int,
     starts: Array, ends: Array, types: Array, lines: Array, states: Array, details: Array,
 ) -> tuple[int, int, int]:  # fmt: skip
@@ -140,6 +155,12 @@ def _cut(
         swallows = opens_row = False
         closing = tail = tail_filled = 0
         state = _IGNORED if at(data, p) == comment else 0
+        after = _after_quote(data, p, classes) if overlong[0] else -1
+        if after >= 0:
+            if at(classes, at(data, after)) & _ENDS_CELL:
+                state = _SWALLOWING  # it closes that quote, so all between may be one cell
+            else:
+                overlong[0] = False
         while state == 0:
             start, kind, spanned = p, TEXT, inner_lines
             while at(classes, at(data, p)) & _BLANK:
@@ -156,6 +177,7 @@ def _cut(
                         p += 1
                     elif byte == 10 or byte == 13:
                         if not multiline or p - first > MAX_LINE_BYTES:
+                            overlong[0] = guarded
                             break
                         inner_lines += byte == 13 or at(data, p - 1) != 13
                     p += 1

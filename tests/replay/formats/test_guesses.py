@@ -99,3 +99,11 @@ def test_rows_after_a_guarded_open_quote_are_not_provisional(folder, last):
     batches = list(log)
     assert rows_of(batches) == AB
     assert rows_of(batch for batch in batches if batch.provisional) == ([("b",)] if last == "b,1" else [])
+
+
+def test_a_guarded_cell_over_the_limit_is_not_read_as_rows(folder):
+    top = 'k,x\nz,"mug\n' + ("a" * 997 + ',""\n') * 9000
+    options = {"key": "k", "quoting": "guarded", "on_invalid": "skip"}
+    assert len(read(folder, top + 'b,"1"\nc,27"\n', **options)) == 9002
+    with pytest.raises(LogError, match="--quoting multiline"):
+        read(folder, top + 'end"\n', **options)
