@@ -116,15 +116,30 @@ def _width(data: Array, p: int, end: int, classes: Array) -> tuple[int, int, int
 
 
 @kernel
-def _inside(
-    data: Array, start: int, end: int, classes: Array, fewest: int, most: int
-) -> tuple[int, bool, int, int]:
-    """Of a cell's lines: the first's cells, whether a middle one is a row, and the last's two widths."""
-    head, _, p = _width(data, start, end, classes)
-    while True:
-        cells, filled, p = _width(data, p + 1, end, classes)
-        if p >= end or (cells >= fewest and 0 < filled <= most):
-            return head, p < end, cells, filled
+def _swallows(data: Array, p: int, cells: int, filled: int, classes: Array, fewest: int, most: int) -> bool:
+    """Whether a sound row that spans lines could as well be several rows with stray quotes."""
+    opens_row, closing, tail, tail_filled = False, 0, 0, 0
+    for cell in range(1, cells + 1):
+        while at(classes, at(data, p)) & _BLANK:
+            p += 1
+        if at(data, p) == 34:
+            end = p + 1
+            while at(data, end) != 34 or at(data, end + 1) == 34:
+                end += 2 if at(data, end) == 34 else 1
+            head, _, p = _width(data, p + 1, end, classes)
+            while p < end:
+                opens_row = opens_row or cell >= fewest or fewest <= cell - 1 + head <= most
+                closing = cell
+                tail, tail_filled, p = _width(data, p + 1, end, classes)
+                if p < end and tail >= fewest and 0 < tail_filled <= most:
+                    return True
+        while not at(classes, at(data, p)) & _ENDS_CELL:
+            p += 1
+        p += 1
+    # The last line is often wide enough for a row by chance. So the first must be a row too, or else the
+    # closing quote must stand where it could open a cell.
+    fits = (tail + filled - closing if filled > closing else tail_filled) <= most
+    return tail + cells - closing >= fewest and ((fits and opens_row) or (tail > 1 and tail_filled < tail))
 
 
 @kernel
@@ -147,20 +162,18 @@ def _cut(
     fewest: int, most: int, multiline: bool, guarded: bool, comment: int,
     starts: Array, ends: Array, types: Array, lines: Array, states: Array, details: Array,
 ) -> tuple[int, int, int]:  # fmt: skip
-    size, p, row = len(data), 0, 0
+    size, p, row, watching = len(data), 0, 0, overlong[0]
     while p < size:
-        if most == ANY_WIDTH:  # the first row loses a byte-order mark, so every row must
+        if at(data, p) == 0xEF and most == ANY_WIDTH:  # the first row loses a byte-order mark, so all must
             p = after_marks(data, p)
         first, cells, filled, inner_lines = p, 0, 0, 0
-        swallows = opens_row = False
-        closing = tail = tail_filled = 0
         state = _IGNORED if at(data, p) == comment else 0
-        after = _after_quote(data, p, classes) if overlong[0] else -1
-        if after >= 0:
-            if at(classes, at(data, after)) & _ENDS_CELL:
+        if watching:
+            after = _after_quote(data, p, classes)
+            if after >= 0 and at(classes, at(data, after)) & _ENDS_CELL:
                 state = _SWALLOWING  # it closes that quote, so all between may be one cell
-            else:
-                overlong[0] = False
+            elif after >= 0:
+                watching = overlong[0] = False
         while state == 0:
             start, kind, spanned = p, TEXT, inner_lines
             while at(classes, at(data, p)) & _BLANK:
@@ -177,7 +190,7 @@ def _cut(
                         p += 1
                     elif byte == 10 or byte == 13:
                         if not multiline or p - first > MAX_LINE_BYTES:
-                            overlong[0] = guarded
+                            watching = overlong[0] = guarded
                             break
                         inner_lines += byte == 13 or at(data, p - 1) != 13
                     p += 1
@@ -191,10 +204,6 @@ def _cut(
                 if not (closed and at(classes, at(data, p)) & _ENDS_CELL):
                     state = _TANGLED if spanned else _MISQUOTED
                     break
-                if guarded and inner_lines > spanned:
-                    head, middle, tail, tail_filled = _inside(data, start, end, classes, fewest, most)
-                    swallows, closing = swallows or middle, cells + 1
-                    opens_row = opens_row or closing >= fewest or fewest <= cells + head <= most
                 if end > start or most == 1:
                     filled = cells + 1
             else:
@@ -224,12 +233,7 @@ def _cut(
             state = _IGNORED
         elif cells < fewest or filled > most:
             state = _TANGLED if inner_lines else _RAGGED
-        elif closing and tail + cells - closing >= fewest:
-            # The last line is wide enough for a row. Often that is chance, so the first must be a row too,
-            # or else the closing quote must stand where it could open a cell.
-            fits = (tail + filled - closing if filled > closing else tail_filled) <= most
-            swallows = swallows or (fits and opens_row) or (tail > 1 and tail_filled < tail)
-        if swallows and state == 0:
+        elif inner_lines and guarded and _swallows(data, first, cells, filled, classes, fewest, most):
             state = _SWALLOWING
         if state != 0 and at(data, first) == 26 and p == first + 1:  # DOS's end-of-file mark
             state = _IGNORED
