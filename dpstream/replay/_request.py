@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from dpstream.replay._errors import LogError, listed, shown
-from dpstream.replay._format import LogFormat
+from dpstream.replay._log_format import LogFormat
 
 Column = str | int
 _MAX_COLUMN_NUMBER = 1_000_000
@@ -32,6 +32,11 @@ class Request:
     def names(self) -> list[str]:
         """The columns that can only be names."""
         return [str(column) for column in self.columns if column_number(column) is None]
+
+    @property
+    def headerless(self) -> bool:
+        """Whether delimited text begins with a row."""
+        return not (bool(self.names) if self.format.header is None else self.format.header)
 
     def flag(self, column: Column) -> str:
         return "--" + next(role for role, columns in self.roles.items() if column in columns)

@@ -1,12 +1,8 @@
-"""A file or pipe as a stream of chunks, decompressed according to its first bytes."""
+"""A source's bytes as a stream of chunks, decompressed according to its first bytes."""
 
 import io
 import os
 import re
-import select
-import stat
-import sys
-import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -15,13 +11,13 @@ from pathlib import PurePath
 from threading import Event
 from typing import IO, Any
 
-from dpstream.replay._errors import LogError, listed
+from dpstream.replay._errors import LogError, Stopped, listed
+from dpstream.replay._sources import Source
 
 CHUNK_BYTES = 2 << 20
-_GATHER_SECONDS = 0.01  # a pipe hands over 64 KB at a time, which would make batches small
 Chunks = Iterator[bytes]
 
-# None of these begins a line of text.
+# None of these begins a line of ordinary text, and none reaches past the first line.
 _MAGIC = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
@@ -30,7 +26,7 @@ _MAGIC = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
     "parquet": rb"PAR1[\x00\x15]",
     "an Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "a tar archive": rb"(?s).{257}ustar(\x0000|  \x00)",
+    "a tar archive": rb"[^\r\n]{257}ustar(\x0000|  \x00)",
     "an lz4 file": rb"\x04\x22\x4d\x18",
     "a SQLite database": rb"SQLite format 3\x00",
     "an Arrow file": rb"ARROW1\x00\x00",
@@ -38,26 +34,34 @@ _MAGIC = {
 _PACKED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip"}
 
 
-class Stopped(Exception):
-    """The consumer closed the log."""
+class Content:
+    """`chunks` yields the content. For a pipe, a chunk is whatever has arrived.
 
+    Without `sniff`, only a file that is named as compressed is unpacked. Without `sniff`, or when the user
+    says that it `is_text`, the content is not examined.
+    """
 
-class Source:
-    """`chunks` yields the content. For a pipe, a chunk is whatever has arrived."""
-
-    def __init__(self, path: str, stack: ExitStack, stop: Event) -> None:
+    def __init__(
+        self, source: Source, stack: ExitStack, stop: Event, *, sniff: bool = True, is_text: bool = False
+    ) -> None:
         self._stack, self._stop = stack, stop
-        self._file = _standard_input() if path == "-" else stack.enter_context(open(path, "rb", buffering=0))  # noqa: SIM115
-        self._regular = path != "-" and stat.S_ISREG(os.fstat(self._file.fileno()).st_mode)
+        self._file, self._name = stack.enter_context(source.open(stop)), source.name
         self._piped = 0
-        self.size = os.fstat(self._file.fileno()).st_size if self._regular else None
-        self._name = path
-        packing, self.chunks = _identify(self._read())
+        self.size = source.size() if self._file.seekable() else None
+        packing, self.chunks = "text", self._read()
+        if sniff or _PACKED_SUFFIXES & {suffix.lower() for suffix in PurePath(self._name).suffixes}:
+            packing, self.chunks = _identify(self.chunks)
         self._packed = packing in ("gzip", "bz2", "xz", "zstd", "zip")
         content = packing
         if self._packed:
-            inner = self._unzip(self._seekable(self._regular)) if packing == "zip" else self._inflate(packing)
+            inner = (
+                self._unzip(self._seekable(self.size is not None))
+                if packing == "zip"
+                else self._inflate(packing)
+            )
             content, self.chunks = _identify(self._guarded(packing, inner))
+        if not sniff or (is_text and self.suffix != ".parquet"):
+            content = "text"
         if content not in ("text", "parquet"):
             what = f"{content} data inside {packing} data" if " " not in content else content
             raise LogError(f"this is {what}. Unpack or export it as CSV, JSON Lines or Parquet.")
@@ -75,7 +79,7 @@ class Source:
 
     def seekable(self) -> IO[bytes]:
         """The content as a file; an unnamed temporary one where it is piped or compressed."""
-        return self._seekable(self._regular and not self._packed)
+        return self._seekable(self.size is not None and not self._packed)
 
     def _seekable(self, in_place: bool) -> IO[bytes]:
         import tempfile
@@ -88,29 +92,10 @@ class Source:
         return file
 
     def _read(self) -> Chunks:
-        while chunk := self._file.read(CHUNK_BYTES) if self._regular else self._read_pipe():
+        while chunk := self._file.read(CHUNK_BYTES):
             self._check_stop()
+            self._piped += len(chunk)
             yield chunk
-
-    def _read_pipe(self) -> bytes:
-        while not self._ready(0.05):
-            self._check_stop()
-        parts = [self._file.read(CHUNK_BYTES)]
-        size, deadline = len(parts[0]), time.monotonic() + _GATHER_SECONDS
-        while parts[-1] and size < CHUNK_BYTES and not self._file.isatty():
-            wait = deadline - time.monotonic()
-            if wait < 0 or not self._ready(wait, unknown=False):
-                break
-            parts.append(self._file.read(CHUNK_BYTES - size))
-            size += len(parts[-1])
-        self._piped += size
-        return b"".join(parts)
-
-    def _ready(self, seconds: float, *, unknown: bool = True) -> bool:
-        try:
-            return bool(select.select([self._file], [], [], seconds)[0])
-        except (OSError, ValueError):  # Windows, or a stream in memory
-            return unknown
 
     def _check_stop(self) -> None:
         if self._stop.is_set():
@@ -133,6 +118,13 @@ class Source:
         import zipfile
 
         with zipfile.ZipFile(file) as archive:
+            # zipfile ignores what follows an archive, so a first row that is one would replace the log.
+            file.seek(max(0, file.seek(0, os.SEEK_END) - (1 << 17)))
+            after = file.read().rpartition(b"PK\x05\x06")[2][18:]
+            if re.search(rb"[\r\n]", after) and not self._name.lower().endswith(".zip"):
+                raise LogError(
+                    "lines of text follow the zip data. Unzip it, or pass --no-sniff if it is text."
+                )
             names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.[^/]|__MACOSX)", name)]
             if "[Content_Types].xml" in names or "mimetype" in names:
                 raise LogError("this is a spreadsheet or a document. Export it as CSV.")
@@ -159,16 +151,6 @@ class Source:
                 f"the {packing} data is damaged or cut short ({error}). Restore the file, or wait until it "
                 "is written."
             ) from None
-
-
-def _standard_input() -> IO[bytes]:
-    if sys.stdin is None:
-        raise LogError("it is closed. Pipe a log in, or name a file.")
-    try:
-        # Unbuffered: a thread that waits inside sys.stdin's buffer aborts the interpreter at exit.
-        return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
-    except (OSError, ValueError):
-        return getattr(sys.stdin, "buffer", None) or io.BytesIO(sys.stdin.read().encode())
 
 
 def peek(chunks: Chunks, size: int) -> tuple[bytes, Chunks]:

@@ -7,11 +7,16 @@ from typing import NamedTuple
 
 from dpstream.replay._errors import LogError
 from dpstream.replay._request import Request, column_number, matches
-from dpstream.replay._text import Text
+from dpstream.replay._sources._lines import Lines
 
+ANY_WIDTH = 2**31  # `Layout.most` for a log without a header
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_LINES = 100
 _MAX_HEADER_BYTES = 1 << 20
+SWALLOWED = (
+    "a quoted cell spans lines that could be rows of their own, so its quotes may be strays. Pass --quoting "
+    "multiline if it is one cell, or --quoting line if no cell holds a line break."
+)
 _HEADER_HINT = "If the header is lower down, pass --skip-rows; if there is none, give columns by number."
 
 
@@ -34,22 +39,29 @@ class _Line(NamedTuple):
     def filled(self) -> int:
         return sum(bool(cell.strip()) for cell in self.cells)
 
+    @property
+    def holds_rows(self) -> bool:
+        """Whether a cell goes on over a line that is as wide as all this one."""
+        inner = [line for cell in self.cells for line in re.split(r"[\r\n]+", cell)[1:] if line]
+        if len(self.cells) == 1:
+            return len(inner) > 1
+        return any(line.count(self.delimiter) + 1 >= len(self.cells) for line in inner)
 
-def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
-    """Consume everything above the first row. `usual` is the delimiter that the extension suggests."""
-    header = request.format.header
-    if header is None and not request.names and set(request.roles) == {"key"}:
+
+def find_layout(text: Lines, request: Request, usual: str | None) -> Layout:
+    """Consume everything above the first row."""
+    if request.format.header is None and not request.names and set(request.roles) == {"key"}:
         # With any other column a header is a bad row, so it cannot pass unnoticed.
         raise LogError(
             "columns are given by number, so the first line may be a row. Pass --header or --no-header."
         )
-    if not (bool(request.names) if header is None else header):
+    if request.headerless:
         return _headerless(request, usual)
 
     delimiter = request.format.delimiter
-    if declared := re.fullmatch(rb'"?sep=([\t -!#-~])"?[\r\n]*', next(text.peek_lines(), b""), re.IGNORECASE):
+    if declared := re.fullmatch(rb'"?sep=([\t -!#-~])"?[\r\n]*', next(text.ahead(), b""), re.IGNORECASE):
         delimiter = delimiter or declared[1].decode()
-        text.take_lines(1)
+        text.skip()
     found = _find_header(
         text, request, delimiter or "".join(dict.fromkeys((usual or "") + _DELIMITERS)), usual
     )
@@ -57,10 +69,12 @@ def find_layout(text: Text, request: Request, usual: str | None) -> Layout:
         places = request.locate(found.cells)
     except LogError as error:
         raise LogError(error.cause, line=found.number) from None
+    if request.format.quoting == "guarded" and found.holds_rows:
+        raise LogError(SWALLOWED, line=found.number)
     named = max((place + 1 for place, cell in enumerate(found.cells) if cell.strip()), default=0)
     # With one column, a row that repeats the header may well be an event.
-    repeat = next(text.peek_lines()).rstrip(b"\r\n") if found.filled > 1 and found.lines == 1 else b""
-    text.take_lines(found.lines)
+    repeat = next(text.ahead()).rstrip(b"\r\n") if found.filled > 1 and found.lines == 1 else b""
+    text.skip(found.lines)
     return Layout(found.delimiter, places, max(named, max(places) + 1), len(found.cells), repeat)
 
 
@@ -74,17 +88,17 @@ def _headerless(request: Request, usual: str | None) -> Layout:
         # No row can be short of cells, so a wrong delimiter would pass unnoticed.
         delimiter = usual or "\n"
         suspects = _DELIMITERS.replace(usual, "") if usual else _DELIMITERS + " "
-    return Layout(delimiter or usual or " ", places, max(places) + 1, 2**31, suspects=suspects)
+    return Layout(delimiter or usual or " ", places, max(places) + 1, ANY_WIDTH, suspects=suspects)
 
 
-def _find_header(text: Text, request: Request, delimiters: str, usual: str | None) -> _Line:
+def _find_header(text: Lines, request: Request, delimiters: str, usual: str | None) -> _Line:
     """The first line that holds every named column. The lines above it are titles."""
     likeliest: _Line | None = None  # for the error, if no line holds them all
     best = (-1, 0)
     widest = dict.fromkeys(delimiters, 0)
     comment = request.format.comment
     for _ in range(_MAX_TITLE_LINES):
-        raw = next(text.peek_lines(), b"")
+        raw = next(text.ahead(), b"")
         if not raw:
             break
         if b"\0" in raw and likeliest is None:
@@ -92,7 +106,7 @@ def _find_header(text: Text, request: Request, delimiters: str, usual: str | Non
                 "the header holds NUL bytes. If it is text, pass --encoding utf-16-le.", line=text.line
             )
         if not raw.strip(b' "\r\n' + delimiters.encode()) or (comment and raw.startswith(comment.encode())):
-            text.take_lines(1)
+            text.skip()
             continue
         readings = [_split(text, delimiter, request) for delimiter in delimiters]
         plain = all(len(reading.cells) == 1 for reading in readings)
@@ -111,7 +125,7 @@ def _find_header(text: Text, request: Request, delimiters: str, usual: str | Non
                 likeliest, best = reading, (hits, reading.filled)
             if not raw.startswith(b"#"):
                 widest[reading.delimiter] = max(widest.get(reading.delimiter, 0), reading.filled)
-        text.take_lines(1)
+        text.skip()
     if likeliest is None:
         raise LogError("there is no header, as the log is empty. Check that it was written.")
     try:
@@ -136,9 +150,9 @@ def _by_shape(readings: list[_Line], usual: str | None) -> _Line:
     return (split or readings)[0]
 
 
-def _header_lines(text: Text) -> Iterator[str]:
+def _header_lines(text: Lines) -> Iterator[str]:
     size = 0
-    for line in text.peek_lines():
+    for line in text.ahead():
         size += len(line)
         if size > _MAX_HEADER_BYTES:
             raise LogError(
@@ -147,13 +161,13 @@ def _header_lines(text: Text) -> Iterator[str]:
         yield line.decode(errors="replace")
 
 
-def _split(text: Text, delimiter: str, request: Request) -> _Line:
+def _split(text: Lines, delimiter: str, request: Request) -> _Line:
     quoting = request.format.quoting
     lines = _header_lines(text)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(
-        lines if quoting == "multiline" else [next(lines)],
+        lines if quoting in ("multiline", "guarded") else [next(lines)],
         delimiter=delimiter,
         skipinitialspace=True,
         quoting=csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL,
