@@ -35,24 +35,3 @@ def __getattr__(name: str) -> ModuleType:
     if name in ("bench", "graph", "knapsack", "replay", "spark"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def _until_moved() -> None:
-    import sys
-
-    for old, new in {
-        "sketches._jit": "sketches._core.kernels.jit",
-        "sketches._keys": "sketches._core.input.keys",
-        "sketches._params": "sketches._core.params",
-        "sketches._sketch": "sketches._core.sketch",
-        "dpstream.privacy._private": "dpstream.query._private",
-        "dpstream.privacy._store": "dpstream.query._checkpoint_file",
-        "dpstream.window._plot": "dpstream.query._plot",
-        "dpstream.window._schedule": "dpstream._time.schedule",
-        "dpstream.window._scheduled": "dpstream.window._scheduled_windows",
-        "dpstream.window._times": "dpstream._time.units",
-    }.items():
-        sys.modules[old] = importlib.import_module(new)
-
-
-_until_moved()

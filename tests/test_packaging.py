@@ -10,10 +10,6 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
-
-
-
-
 def test_only_the_publisher_asks_a_mechanism_for_noise():
     """import-linter holds the rest: who may import the samplers, the mechanisms and OpenDP."""
     askers = [path.name for path in ROOT.glob("dpstream/**/*.py") if "mechanism.sample(" in path.read_text()]

@@ -13,7 +13,7 @@ from dpstream.replay import read_log
 from sketches import AMS, KNWL0, DistinctCount, Sum
 
 from ._output import print_table
-from ._progress import announce_compiling
+from ._running.progress import announce_compiling
 
 _ADDED, _REMOVED, _USERS = 700_000, 300_000, 2_000_000
 

@@ -1,23 +1,26 @@
 """One run of `dpstream replay`: check the flags, resume, read, pay, show."""
 
 import os
+import warnings
 from collections import Counter
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from dpstream import Ledger, PrivateQuery, PrivateSeries
-from dpstream.privacy._private import Private
+from dpstream import Ledger
+from dpstream._time.units import instant
+from dpstream.query._engine import Engine
+from dpstream.query._plot import check_plot, plot
+from dpstream.query._private_query import QueryEngine
+from dpstream.query._private_series import SeriesEngine
 from dpstream.replay import Log, LogFormat, read_log
-from dpstream.replay._checkpoint import Checkpoint, Target, check_affordable
-from dpstream.replay._run import feed
-from dpstream.window._plot import check_plot, plot
-from dpstream.window._scheduled import ScheduledWindows
-from dpstream.window._times import instant
-from sketches._params import real, whole
+from dpstream.window._scheduled_windows import ScheduledWindows
+from sketches._core.params import real, whole
 
 from ._options import Stat, UsageError, column, flag_name, given, usage
 from ._output import note, show
-from ._progress import announce_compiling, progress
+from ._running.checkpoint import Checkpoint, Target, check_affordable, summary_of
+from ._running.feed import feed
+from ._running.progress import announce_compiling, progress
 from ._statistic import Statistic
 
 _ITEM_FLAG = {Stat.LIS: "value", Stat.MST: "edge"}
@@ -109,12 +112,14 @@ class Job:
         self.statistic.note_missing_units()
         statistic = self.statistic if "epsilon" in self.terms else self._with_bounds()
         with usage():
-            target = self._target(statistic)
-            self._open(statistic, target, None, ["-"])  # the reader checks its flags; nothing is read
-        self._open(statistic, target, None, self.files)  # and that the files exist, before any is written
+            design = statistic.design(**self.terms) if "epsilon" in self.terms else None
+            summary = statistic.plain(self.terms.get("alpha")) if design is None else design.summary
+            self._open(statistic, summary, None, ["-"])  # the reader checks its flags; nothing is read
+        self._open(statistic, summary, None, self.files)  # and that the files exist, before any is written
         ledger = None if self.ledger is None else Ledger(self.ledger, self.budget)
-        if isinstance(target, Private):
-            target._publisher.budget, target._publisher.description = ledger, self._description()
+        target = summary if design is None else statistic.engine(design, ledger, self._description())
+        for caution in target.cautions() if isinstance(target, Engine) else ():
+            warnings.warn(caution, stacklevel=1)
         announce_compiling()
         if self.checkpoint is None:
             check_affordable(target)
@@ -138,13 +143,6 @@ class Job:
         asked = given(**vars(self.statistic), **vars(self.columns))
         return " ".join(flag_name(name) + ("" if v is True else f" {v}") for name, v in asked.items())
 
-    def _target(self, statistic: Statistic) -> Target:
-        return (
-            statistic.private(**self.terms)
-            if "epsilon" in self.terms
-            else statistic.plain(self.terms.get("alpha"))
-        )
-
     def _flags(self, statistic: Statistic) -> dict[str, Any]:
         """All that gives the state its meaning."""
         usual = asdict(LogFormat())
@@ -154,7 +152,7 @@ class Job:
         )
 
     def _open(self, statistic: Statistic, target: Target, position: Any, files: list[str]) -> Log:
-        rule = (target._summary if isinstance(target, Private) else target)._rule
+        rule = summary_of(target).weight_rule
         unattended = "epsilon" in self.terms and self.on_invalid in ("skip", "clip")
         rule = rule.capped(self.terms.get("max_weight", _UNATTENDED_WEIGHT if unattended else rule.high))
         limits = {} if self.columns.weight is None else {"min_weight": rule.low, "max_weight": rule.high}
@@ -192,12 +190,12 @@ class Job:
 
     def _answer(self, target: Target) -> None:
         label = self.statistic.label
-        if isinstance(target, PrivateSeries):
-            windows = target.query(self.until)
+        if isinstance(target, SeriesEngine):
+            windows = target.releases(self.until)
             for window in windows:
                 show(window.release, label, self.as_json, (window.start, window.end))
-            if target._publisher.replayed:
-                note(f"{target._publisher.replayed:,} windows were released earlier, without any later rows.")
+            if target.publisher.replayed:
+                note(f"{target.publisher.replayed:,} windows were released earlier, without any later rows.")
             if not windows:
                 note("No window ends by --until, so nothing was released.")
             elif self.plot is not None:
@@ -206,14 +204,14 @@ class Job:
                     self.plot,
                     f"{label[0].upper()}{label[1:]}, epsilon {target.plan.epsilon:g} in all",
                 )
-        elif isinstance(target, PrivateQuery):
-            show(target._named_release("1" if self.release is None else self.release), label, self.as_json)
-            if target._publisher.replayed:
+        elif isinstance(target, QueryEngine):
+            show(target.named_release("1" if self.release is None else self.release), label, self.as_json)
+            if target.publisher.replayed:
                 note(
                     "This was released earlier, without any later rows. To spend again, pass --release NAME."
                 )
         elif isinstance(target, ScheduledWindows):
             for start, end, value in target.estimates():
                 show(value, label, self.as_json, (start, end))
-        elif not isinstance(target, Private):
+        elif not isinstance(target, Engine):
             show(target.query(), label, self.as_json)

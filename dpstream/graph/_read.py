@@ -13,7 +13,7 @@ from dpstream.graph._layout import KINDS, NUMBER, Layout, check_comment
 from dpstream.graph._lines import GraphLines, is_blank, is_row
 from dpstream.replay._errors import LogError, shown
 from dpstream.replay._log_format import LogFormat
-from sketches._params import brief, flag, whole
+from sketches._core.params import brief, flag, whole
 from sketches.graph import Graph
 from sketches.graph._arrays import Ints
 from sketches.graph._csr import MAX_STORED_VERTICES, from_pairs
@@ -233,7 +233,8 @@ class _Rows:
             ends, vertices = ends.reshape(-1, 2), len(labels)
         if not vertices:
             raise LogError("there are no vertices. For a graph with no edges, pass --vertices.")
-        return Graph(from_pairs(vertices, ends[:, 0], ends[:, 1], rows[:, 2] if rows.shape[1] == 3 else None))
+        costs = rows[:, 2] if rows.shape[1] == 3 else None
+        return Graph(from_pairs(vertices, ends[:, 0], ends[:, 1], costs, inferred=self._vertices is None))
 
 
 def _integer(field: str) -> int | None:

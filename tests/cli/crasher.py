@@ -15,7 +15,7 @@ from pathlib import Path
 from dpstream import Ledger, PrivateQuery, PrivateSeries
 from dpstream.cli import main
 
-WATCHED = ("_store.py", "_ledger.py", "_publisher.py", "_run.py", "_output.py", "_table.py")
+WATCHED = ("_checkpoint_file.py", "_ledger.py", "_publisher.py", "feed.py", "_output.py", "table.py")
 COMMAND = sys.argv[1:]
 KIND = PrivateSeries if "--span" in COMMAND else PrivateQuery
 
@@ -77,7 +77,7 @@ if __name__ == "__main__":
     unbroken = outcome()
     chooser, paying = (
         random.Random(0),
-        points.index("_publisher.py", len(points) - points[::-1].index("_run.py")),
+        points.index("_publisher.py", len(points) - points[::-1].index("feed.py")),
     )
     trials = []
     for kill_at in chooser.sample(range(paying), 15) + chooser.sample(range(paying, len(points)), 25):

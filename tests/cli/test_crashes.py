@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from dpstream import Ledger
-from dpstream.replay._checkpoint import Checkpoint
+from dpstream.cli._running.checkpoint import Checkpoint
 
 FILES = [f"log{number}.csv" for number in range(5)]
 REPLAY = f"replay {' '.join(FILES)} --stat l0 --key user --weight change --epsilon 1 --alpha 0.5 --json"

@@ -24,8 +24,9 @@ import typer
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
-from dpstream import PrivateSeries, cli
-from dpstream.window._scheduled import ScheduledWindows
+from dpstream import cli
+from dpstream.query._private_series import SeriesEngine
+from dpstream.window._scheduled_windows import ScheduledWindows
 from tests.replay.helpers import PACKERS, parquet, zipped
 
 AT = b"2024-01-01T12:00"
@@ -131,7 +132,7 @@ def replay(arguments, stdin):
     with (
         mock.patch.object(cli, "app", command_line()),
         mock.patch.object(ScheduledWindows, "update_many", record),
-        mock.patch.object(PrivateSeries, "query", return_value=[]),
+        mock.patch.object(SeriesEngine, "releases", return_value=[]),
         mock.patch.object(sys, "argv", ["dpstream", "replay", *arguments.split()]),
         mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin))),
         mock.patch("warnings.showwarning"),

@@ -59,3 +59,11 @@ def test_a_size_that_is_declared_or_passed_is_public(text, keywords, tmp_path):
     (tmp_path / "graph").write_text(text)
     graph = read_graph(tmp_path / "graph", **keywords)
     assert round(private.private_components(graph, epsilon=1000).value) == 7
+
+
+@pytest.mark.parametrize(("text", "names"), [("0 1\n1 2\n", False), ("a b\nb c\n", True), ("7 9\n", True)])
+def test_a_file_that_does_not_state_its_size_is_refused(tmp_path, text, names):
+    (tmp_path / "edges.txt").write_text(text)
+    graph = read_graph(tmp_path / "edges.txt", names=names)
+    with pytest.raises(ValueError, match="vertices=N"):
+        private.private_triangles(graph, epsilon=1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dpstream.replay._errors import Ambiguous, BadCell, LogError
 from dpstream.replay._position import Mark
-from sketches._jit import inline
+from sketches._core.kernels.jit import inline
 
 Array = NDArray[Any]
 _Result = TypeVar("_Result")

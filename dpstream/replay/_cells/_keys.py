@@ -9,7 +9,7 @@ import numpy as np
 from dpstream.replay._cells._block import FLOAT, NUMBER, Array, Block, Cells, at, read_only, trimmed
 from dpstream.replay._errors import shown
 from dpstream.replay._log_format import LogFormat
-from sketches._jit import inline, kernel
+from sketches._core.kernels.jit import inline, kernel
 
 _UNUSUAL, _EMPTY, _NOT_TEXT, _SUSPECT, _NUL = 1, 2, 4, 8, 16
 

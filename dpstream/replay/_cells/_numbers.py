@@ -10,7 +10,7 @@ import numpy as np
 from dpstream.replay._cells._block import FLOAT, NUMBER, TEXT, Array, Block, Cells, at, trimmed
 from dpstream.replay._errors import Ambiguous, BadCell, listed, shown
 from dpstream.replay._log_format import LogFormat
-from sketches._jit import inline, kernel
+from sketches._core.kernels.jit import inline, kernel
 
 LARGEST = 2**63 - 1
 _SKIP = "Mend the row, or pass --on-invalid skip."

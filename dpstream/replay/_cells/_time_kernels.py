@@ -4,7 +4,7 @@ import numpy as np
 
 from dpstream.replay._cells._block import Array, at, trimmed
 from dpstream.replay._cells._numbers import digits
-from sketches._jit import inline, kernel
+from sketches._core.kernels.jit import inline, kernel
 
 ZONED, LOCAL, UNREAD, NEEDS_ORDER, NEEDS_UNIT, NO_SUCH_TIME = range(6)
 ORDERS = {None: 0, "dmy": 1, "mdy": 2, "ymd": 3}

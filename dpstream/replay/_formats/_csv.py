@@ -14,7 +14,7 @@ from dpstream.replay._formats._cutting import Rows, cut_rows
 from dpstream.replay._log_format import MAX_LINE_BYTES
 from dpstream.replay._request import Request
 from dpstream.replay._sources._lines import Lines
-from sketches._jit import inline, kernel
+from sketches._core.kernels.jit import inline, kernel
 
 _BLANK, _ENDS_CELL, _ENDS_LINE, _QUOTE = 1, 2, 4, 8  # a byte's classes
 _RAGGED, _MISQUOTED, _TANGLED, _SWALLOWING, _IGNORED = 1, 2, 3, 4, 5  # a row's state

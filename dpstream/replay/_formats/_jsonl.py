@@ -15,7 +15,7 @@ from dpstream.replay._formats._cutting import Rows, cut_rows
 from dpstream.replay._log_format import MAX_JSON_DEPTH
 from dpstream.replay._request import Request, column_number
 from dpstream.replay._sources._lines import Lines
-from sketches._jit import inline, kernel
+from sketches._core.kernels.jit import inline, kernel
 
 _MALFORMED, _TOO_DEEP, _ABSENT, _REPEATED, _NESTED = 1, 2, 3, 4, 5  # a row's state
 _UNSEEN = 255  # a cell's type

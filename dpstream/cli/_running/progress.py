@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from dpstream.replay import Log
 
-from ._output import note
+from .._output import note
 
 
 def announce_compiling() -> None:

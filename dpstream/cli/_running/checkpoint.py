@@ -6,14 +6,15 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from dpstream.privacy import _store
 from dpstream.privacy._budget import Budget
-from dpstream.privacy._private import Private
-from sketches._summary import Summary
+from dpstream.query import _checkpoint_file
+from dpstream.query._engine import Engine
+from sketches._core.summary import Summary
 
-from ._turn import alone
+from .turn import alone
 
-Target = Private | Summary
+#: What a run feeds: a private query, or with --no-privacy a bare summary.
+Target = Engine[Any] | Summary
 _PLAIN = "plain replay"
 
 
@@ -39,7 +40,7 @@ class Checkpoint:
             check_affordable(fresh)
             self.save(fresh, None)
             return fresh
-        state = _store.read(self._path)
+        state = _checkpoint_file.read(self._path)
         try:
             saved = json.loads(state["position"])
             flags, self.position = dict(saved["flags"]), saved["log"]
@@ -52,19 +53,19 @@ class Checkpoint:
                     f"{self._path} was made with --{name.replace('_', '-')} {was}, and now it is {now}. "
                     "Use the same flags, or a new --checkpoint."
                 )
-        if isinstance(fresh, Private):
-            return type(fresh)._from_state(self._path, state, budget)
+        if isinstance(fresh, Engine):
+            return type(fresh).resumed(self._path, state, budget)
         if state["checkpoint"] != _PLAIN or not isinstance(state.get("summary"), Summary):
             raise ValueError(f"{self._path} holds a private query, which is never shown without noise.")
         return state["summary"]  # type: ignore[no-any-return]
 
     def save(self, target: Target, position: dict[str, Any] | None) -> None:
         noted = {"flags": self._flags, "log": position}
-        if isinstance(target, Private):
-            target.save(self._path, position=noted)
+        if isinstance(target, Engine):
+            target.save(self._path, noted)
         else:
-            with _store.locked(self._path):
-                _store.write(
+            with _checkpoint_file.locked(self._path):
+                _checkpoint_file.write(
                     self._path, {"checkpoint": _PLAIN, "position": json.dumps(noted), "summary": target}
                 )
         self.position = position
@@ -72,8 +73,12 @@ class Checkpoint:
 
 def check_affordable(fresh: Target) -> None:
     """Refuse a new query that its budget cannot pay for, before the log is read."""
-    if isinstance(fresh, Private):
-        fresh._publisher.check_affordable(fresh.plan.releases)
+    if isinstance(fresh, Engine):
+        fresh.publisher.check_affordable()
+
+
+def summary_of(target: Target) -> Any:
+    return target.summary if isinstance(target, Engine) else target
 
 
 def _shown(value: Any) -> str:

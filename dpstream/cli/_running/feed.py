@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ._batch import Batch
-from ._checkpoint import Checkpoint, Target
-from ._errors import LogError
-from ._log import Log
-from ._position import Position
+from dpstream.replay import Batch, Log, LogError
+from dpstream.replay._position import Position
+
+from .checkpoint import Checkpoint, Target, summary_of
 
 
 def feed(
@@ -42,14 +41,14 @@ def feed(
         unfinished.append(batch)
         if not batch.provisional or (still_growing and not _must_wait(batch, log)):
             while unfinished:
-                _add(target, unfinished.pop(0))
+                _add(summary_of(target), unfinished.pop(0))
             position = batch.position
             if time.monotonic() >= due:
                 save()
         advanced()
     save()
     for batch in [] if still_growing else unfinished:
-        _add(target, batch)
+        _add(summary_of(target), batch)
 
 
 def _must_wait(batch: Batch, log: Log) -> bool:
@@ -65,8 +64,8 @@ def _must_wait(batch: Batch, log: Log) -> bool:
     return True
 
 
-def _add(target: Any, batch: Batch) -> None:
+def _add(summary: Any, batch: Batch) -> None:
     columns = (batch.keys, batch.values, batch.edges)
     items = next((column for column in columns if column is not None), None)
     times = {} if batch.times is None else {"times": batch.times}
-    target.update_many(np.zeros(len(batch), np.int64) if items is None else items, batch.weights, **times)
+    summary.update_many(np.zeros(len(batch), np.int64) if items is None else items, batch.weights, **times)
