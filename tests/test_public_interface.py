@@ -4,6 +4,7 @@ tests/public_interface.json lists what is public. An entry never changes, except
 optional arguments. To add what is new, run `python -m tests.test_public_interface`.
 """
 
+import dataclasses
 import importlib
 import inspect
 import json
@@ -17,7 +18,14 @@ from dpstream.cli import app
 RECORD = Path(__file__).with_name("public_interface.json")
 PACKAGES = "dpstream dpstream.bench dpstream.graph dpstream.knapsack dpstream.replay dpstream.spark "
 PACKAGES += "dpstream.window sketches sketches.graph"
-FOR_USERS = {"contract", "measured", "sensitivity", "max_nbytes", "tuned"}  # though protocols have them too
+FOR_USERS = {
+    "contract",
+    "measured",
+    "sensitivity",
+    "max_nbytes",
+    "tuned",
+    "tail",
+}  # though protocols have them too
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -27,7 +35,13 @@ def arguments(thing):
         parameters = inspect.signature(thing).parameters.values()
     except (TypeError, ValueError):
         return None
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    return [[p.name, p.kind.name, None if p.default is p.empty else shown(p.default)] for p in parameters]
+
+
+def shown(default):
+    """Settings that are all at their defaults stay so when a field is added."""
+    usual = dataclasses.is_dataclass(default) and default == type(default)()
+    return f"{type(default).__name__}()" if usual else repr(default)
 
 
 def internal(owner, name):

@@ -15,7 +15,17 @@ from pathlib import Path
 from dpstream import Ledger, PrivateQuery, PrivateSeries
 from dpstream.cli import main
 
-WATCHED = ("_checkpoint_file.py", "_ledger.py", "_publisher.py", "feed.py", "_output.py", "table.py")
+WATCHED = (
+    "_durable.py",
+    "_engine.py",
+    "_spender.py",
+    "_checkpoint_file.py",
+    "_ledger.py",
+    "_publisher.py",
+    "feed.py",
+    "_output.py",
+    "table.py",
+)
 COMMAND = sys.argv[1:]
 KIND = PrivateSeries if "--span" in COMMAND else PrivateQuery
 

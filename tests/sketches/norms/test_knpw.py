@@ -397,7 +397,7 @@ def test_a_private_query_has_a_proved_ceiling_and_starts_small():
 
 def test_sizing_loads_no_heavy_library():
     code = (
-        "import sys; from sketches._knpw import KNPWLp; KNPWLp(1.5).tuned(0.0136, 5e-7).max_nbytes;"
+        "import sys; from sketches import KNPWLp; KNPWLp(1.5).tuned(0.0136, 5e-7).max_nbytes;"
         "assert not {'numba', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
