@@ -68,7 +68,7 @@ def feed(target, start):
 
 def answer(summary):
     if isinstance(summary, ScheduledWindows):
-        return summary._window(1).query()
+        return float(summary.reading(1).raw_estimate())
     return summary.query(at=345_600) if getattr(summary, "_timed", False) else summary.query()
 
 

@@ -100,12 +100,12 @@ class Statistic:
             return sketches.AMS()
         return sketches.KNPWLp(p) if p < 2 else sketches.GangulyWoodruffLp(p, **bound)
 
-    def design(self, **terms: Any) -> Design[Any]:
-        """The summary and the mechanism of a private run."""
+    def design(self, unplanned: bool = False, **terms: Any) -> Design[Any]:
+        """The summary and the mechanism of a private run. With a checkpoint, releases can be `unplanned`."""
         if self.span is not None:
             self._require("start", "end")
             return design_series(self.sketch(), self._schedule() | terms)
-        return Design.of(Terms.checked(**terms), self._windowed())
+        return Design.of(Terms.checked(**terms), self._windowed(), unplanned=unplanned)
 
     def engine(self, design: Design[Any], budget: Budget | None, description: str) -> Engine[Any]:
         return (QueryEngine if self.span is None else SeriesEngine)(design, budget, description)

@@ -11,7 +11,7 @@ _SATURATED = 2**62
 _features = threading.Lock()
 
 
-def _opendp_laplace(kind: str, scale: float) -> Any:
+def _opendp(name: str, kind: str, scale: float) -> Any:
     from opendp import domains, measurements, metrics, mod
 
     domain = domains.atom_domain(T=kind, nan=False) if kind == "f64" else domains.atom_domain(T=kind)
@@ -19,15 +19,15 @@ def _opendp_laplace(kind: str, scale: float) -> Any:
         was_enabled = "contrib" in mod.GLOBAL_FEATURES
         mod.enable_features("contrib")
         try:
-            return measurements.make_laplace(domain, metrics.absolute_distance(T=kind), scale)
+            return getattr(measurements, f"make_{name}")(domain, metrics.absolute_distance(T=kind), scale)
         finally:
             if not was_enabled:
                 mod.disable_features("contrib")
 
 
 @lru_cache(maxsize=64)
-def _integer_laplace(scale: float) -> Any:
-    return _opendp_laplace("i64", scale)
+def _on_integers(name: str, scale: float) -> Any:
+    return _opendp(name, "i64", scale)
 
 
 def rounded_up(scale: Fraction) -> float:
@@ -37,7 +37,7 @@ def rounded_up(scale: Fraction) -> float:
 
 def discrete_laplace(scale: float) -> int:
     """An integer k with probability proportional to exp(-|k| / scale)."""
-    noise = int(_integer_laplace(scale)(0))
+    noise = int(_on_integers("laplace", scale)(0))
     if abs(noise) < _SATURATED:
         return noise
     # OpenDP cuts its result to 64 bits. The tail has no memory, so the rest of it is a fresh draw.
@@ -47,9 +47,16 @@ def discrete_laplace(scale: float) -> int:
     return (_SATURATED + excess - 1) * (1 if noise > 0 else -1)
 
 
+def discrete_gaussian(scale: float) -> int:
+    """An integer k with probability proportional to exp(-k^2 / (2 scale^2))."""
+    if scale > _SATURATED / 1000:  # so that OpenDP's cut to 64 bits is 2,000 deviations out
+        raise OverflowError("the noise would not fit in 64 bits. Raise epsilon.")
+    return int(_on_integers("gaussian", scale)(0))
+
+
 def add_laplace(center: float, scale: float) -> float:
     """Discrete Laplace noise on the multiples of 2^-1074, added exactly, then rounded to a float."""
-    return float(_opendp_laplace("f64", scale)(center))
+    return float(_opendp("laplace", "f64", scale)(center))
 
 
 def rounded_cauchy(center: Fraction, scale: Fraction) -> int:

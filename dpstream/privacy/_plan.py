@@ -1,13 +1,18 @@
 """What a private query will do, known before any data."""
 
+import decimal
 import json
 import math
 import os
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 from sketches._core.protocols import Releasable
 
+from ._calibrate import Rule
 from ._mechanisms.base import Mechanism
+from ._mechanisms.exact_while_small import ExactWhileSmall
 from ._release import figure
 from ._terms import Terms
 
@@ -22,6 +27,9 @@ class Plan:
     `rho`, `tau` and `eta` are the contract of the estimate under the noise. `max_nbytes` is infinite where
     memory grows with the data, and `break_even` is the number of keys from which the table is smaller than
     exact counts.
+
+    Up to `exact_keys` keys, releases are within `exact_additive` of f, with no relative error. Both are None
+    where that does not apply. `noise` is "laplace", "gaussian" or "cauchy", and `notes` has what else was chosen.
     """
 
     mechanism: str
@@ -40,6 +48,11 @@ class Plan:
     max_nbytes: float
     break_even: int | None
     structure: str
+    exact_keys: int | None = None
+    exact_additive: float | None = None
+    exact_unit: str = "keys"
+    noise: str = "laplace"
+    notes: tuple[str, ...] = ()
 
     def to_json(self) -> str:
         """The fields as one JSON object, with null for a `max_nbytes` that has no ceiling."""
@@ -54,12 +67,15 @@ class Plan:
         memory = (
             "it grows with the data" if self.max_nbytes == math.inf else f"at most {size(self.max_nbytes)}"
         )
+        accuracy = f"within {self.alpha * 100:g}% + {figure(self.additive)}"
+        if self.exact_additive is not None:
+            small = f"within {figure(self.exact_additive)} up to {self.exact_keys:,} {self.exact_unit}"
+            accuracy = f"{small}, and beyond that {accuracy}"
         lines = [
             f"Privacy: epsilon {self.epsilon:g} and delta {self.delta:g} in all, over {shares}.",
-            f"Mechanism: {self.mechanism}.",
+            " ".join([f"Mechanism: {self.mechanism}.", *self.notes]),
             f"Protected: one event, which moves the exact answer by at most {self.sensitivity:g}.",
-            f"Accuracy: within {self.alpha * 100:g}% + {figure(self.additive)} of the exact answer, "
-            f"with probability {self.confidence:.10g}.",
+            f"Accuracy: {accuracy} of the exact answer, with probability {self.confidence:.10g}.",
             f"Estimate: {self.structure}; rho {self.rho:.3g}, tau {self.tau:.3g}, eta {self.eta:.3g}.",
             f"Memory: {memory}.",
         ]
@@ -73,6 +89,19 @@ class Plan:
         return "\n".join(lines)
 
 
+def _set_state(plan: Plan, state: list[Any]) -> None:
+    """A stored pickle lacks the fields that were added since, which take their defaults."""
+    for at, field in enumerate(fields(plan)):
+        object.__setattr__(plan, field.name, state[at] if at < len(state) else field.default)
+
+
+Plan.__setstate__ = _set_state  # type: ignore[attr-defined]  # the decorator replaces one in the class
+
+
+def three_digits_up(value: float) -> float:
+    return float(decimal.Context(prec=3, rounding=decimal.ROUND_UP).create_decimal(value))
+
+
 def size(nbytes: float) -> str:
     """Bytes for people to read, in powers of 1000."""
     for unit in ("B", "KB", "MB", "GB", "TB"):
@@ -82,13 +111,29 @@ def size(nbytes: float) -> str:
     return f"{nbytes:.3g} PB"
 
 
-def plan_of(terms: Terms, mechanism: Mechanism, summary: Releasable | None = None) -> Plan:
+def _notes(terms: Terms, rule: Rule, mechanism: Mechanism, summary: Releasable | None) -> Iterator[str]:
+    if terms.mechanism == "auto" and mechanism.contract.eta:
+        yield f"For the table it picks {rule.family}."
+    if rule.gaussian:
+        yield "The noise is Gaussian, so the first release spends the whole budget."
+    if rule.curve:
+        yield "The noise is calibrated to the whole tail curve."
+    if rule.test and summary and summary.exact_phase() and not isinstance(mechanism, ExactWhileSmall):
+        yield "Exact counts get the table's noise, since the test for them would cost too much of the budget."
+
+
+def plan_of(terms: Terms, rule: Rule, mechanism: Mechanism, summary: Releasable | None = None) -> Plan:
+    alpha = min(three_digits_up(mechanism.band.alpha), terms.alpha) if rule.fitted else terms.alpha
+    small: dict[str, Any] = {}
+    if isinstance(mechanism, ExactWhileSmall):
+        test, band = mechanism.test, mechanism.exact.band
+        small = {"exact_keys": test.safe_load, "exact_additive": band.above, "exact_unit": test.phase.unit}
     return Plan(
         mechanism=terms.mechanism,
         epsilon=float(terms.epsilon),
         delta=0.0 if mechanism.pure else float(terms.delta),
         releases=terms.releases,
-        alpha=0.0 if mechanism.band.within(1e-9) else terms.alpha,
+        alpha=0.0 if mechanism.band.within(1e-9) else alpha,
         additive=max(mechanism.band.below, mechanism.band.above),
         confidence=terms.confidence,
         sensitivity=float(mechanism.sensitivity),
@@ -100,6 +145,9 @@ def plan_of(terms: Terms, mechanism: Mechanism, summary: Releasable | None = Non
         max_nbytes=math.inf if summary is None else summary.max_nbytes,
         break_even=None if summary is None else summary.break_even(),
         structure="the caller's algorithm" if summary is None else summary.structure_name(),
+        noise="gaussian" if rule.gaussian else "cauchy" if rule.family == "cauchy" else "laplace",
+        notes=tuple(_notes(terms, rule, mechanism, summary)),
+        **small,
     )
 
 
@@ -115,5 +163,5 @@ def size_warning(plan: Plan) -> str | None:
         return None
     return (
         f"this plan's ceiling is {size(plan.max_nbytes)}, and the machine has {size(machine_memory())}. "
-        "Raise alpha or epsilon, or compare mechanisms with `dpstream plan`."
+        'Set a ceiling with memory= (--memory), or use mechanism "auto". `dpstream plan` compares them.'
     )

@@ -3,19 +3,22 @@
 import inspect
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from sketches import Contract
 from sketches._core.params import brief, flag, real
 from sketches._core.protocols import Number, Reading
-from sketches._core.sizing import repetitions
+from sketches._core.sizing import median_failure, repetitions
 
 from ._budget import Budget
-from ._design import accuracy_for, mechanism_for
+from ._calibrate import Rule, accuracy_for, mechanism_for
 from ._mechanisms.base import Mechanism
+from ._mechanisms.errors import Tail
 from ._plan import Plan, plan_of
 from ._publisher import Publisher
 from ._release import Release
+from ._sizing import CURVE_ETAS, edge
 from ._terms import Terms
 
 Data = TypeVar("Data")
@@ -51,8 +54,7 @@ def privatize(
     """
     _check_takes(algorithm, "data", "rho", "tau", "eta")
     terms = Terms.among(locals())
-    chosen = _mechanism(terms, sensitivity, kappa, deterministic)
-    rho, tau, eta, _ = chosen.contract
+    _, (rho, tau, eta, _), chosen = _calibrated(terms, sensitivity, kappa, deterministic, algorithm)
     publisher = Publisher(terms, chosen, budget, getattr(algorithm, "__name__", type(algorithm).__name__))
     return publisher.publish({"1": lambda: _Answer(algorithm(data, rho, tau, eta))}, "1", 1, 1)[0]
 
@@ -83,35 +85,90 @@ def _check_takes(algorithm: Any, *names: str) -> None:
 def plan_for(*, sensitivity: float, kappa: float = 0.0, deterministic: bool = False, **terms: Any) -> Plan:
     """The plan that `privatize` follows when given these keywords."""
     checked = Terms.checked(**terms)
-    return plan_of(checked, _mechanism(checked, sensitivity, kappa, deterministic))
+    rule, _, mechanism = _calibrated(checked, sensitivity, kappa, deterministic)
+    return plan_of(checked, rule, mechanism)
 
 
-def _mechanism(terms: Terms, sensitivity: float, kappa: float, deterministic: bool) -> Mechanism:
+def _calibrated(
+    terms: Terms, sensitivity: float, kappa: float, deterministic: bool, algorithm: object = None
+) -> tuple[Rule, Contract, Mechanism]:
+    """The rule, the contract to ask of the algorithm, and the mechanism."""
     if terms.mechanism == "direct":
         raise ValueError(
             'mechanism "direct" needs a bound for every seed, which a black box does not give. '
             'Use "smooth" or "laplace", or "cauchy" for a deterministic algorithm.'
         )
-    rho, eta = accuracy_for(terms, randomised=not flag("deterministic", deterministic))
-    return mechanism_for(terms, Contract(rho, real("kappa", kappa, at_least=0), eta), sensitivity)
+    rule = Rule("smooth" if terms.mechanism == "auto" else terms.mechanism)
+    rho, eta = accuracy_for(terms, rule, randomised=not flag("deterministic", deterministic))
+    asked = Contract(rho, real("kappa", kappa, at_least=0), eta)
+    best = rule, asked, mechanism_for(terms, rule, asked, sensitivity)
+    if (
+        isinstance(algorithm, _Median)
+        and algorithm.has_tail
+        and rule.family == "smooth"
+        and rho * eta * terms.delta
+    ):
+        curve = Rule("smooth", curve=True, fitted=True)
+
+        def attempt(asked: Contract) -> Mechanism | None:
+            try:
+                return mechanism_for(
+                    replace(terms, alpha=1e300), curve, asked, sensitivity, algorithm.tail(asked)
+                )
+            except ValueError:
+                return None
+
+        def load(mechanism: Mechanism | None) -> float:
+            return math.inf if mechanism is None else mechanism.band.alpha / terms.alpha
+
+        for looser in (asked._replace(eta=each) for each in CURVE_ETAS if each > eta):
+            found = edge(lambda rho, c=looser: attempt(c._replace(rho=rho)), load, rho, 1)  # type: ignore[misc]
+            if (
+                found
+                and found[1]
+                and algorithm.work(fit := looser._replace(rho=found[0])) < algorithm.work(best[1])
+            ):
+                best = curve, fit, found[1]
+    return best
 
 
 def median_trick(
-    algorithm: Callable[[Data, float, float], Any], *, success: float = 2 / 3
+    algorithm: Callable[[Data, float, float], Any],
+    *,
+    success: float = 2 / 3,
+    tail: Callable[[float], float] | None = None,
 ) -> Callable[[Data, float, float, float], Any]:
     """Turn `algorithm(data, rho, tau)`, right with probability `success`, into one that `privatize` takes.
 
     The result is the median of as many runs as `eta` needs. Each run must use fresh randomness.
     A run that raises or returns NaN counts as one of the wrong ones.
+
+    `success` says nothing of errors above or below the one asked for. If you know more, pass `tail(t)`: the most
+    chance that one run errs by over t times `rho * f + tau`. For a bound on the variance that is
+    `lambda t: (1 - success) / t**2`. The median then has a whole tail curve, and needs far fewer runs.
     """
     _check_takes(algorithm, "data", "rho", "tau")
-    failure = 1 - real("success", success, above=0.5, at_most=1)
+    if tail is not None and not callable(tail):
+        raise TypeError(f"tail must be a function of one number, not {brief(tail)}.")
+    return _Median(algorithm, 1 - real("success", success, above=0.5, at_most=1), tail)
 
-    def boosted(data: Data, rho: float, tau: float, eta: float) -> Any:
+
+class _Median:
+    def __init__(
+        self,
+        algorithm: Callable[[Any, float, float], Any],
+        failure: float,
+        tail: Callable[[float], float] | None,
+    ) -> None:
+        self._algorithm, self._failure, self._tail = algorithm, failure, tail
+        self.has_tail = tail is not None
+        self.__name__ = getattr(algorithm, "__name__", "boosted")
+
+    def __call__(self, data: Any, rho: float, tau: float, eta: float) -> Any:
         answers, errors = [], []
-        for _ in range(repetitions(failure, eta)):
+        for _ in range(repetitions(self._failure, eta)):
             try:
-                answer = algorithm(data, rho, tau)
+                answer = self._algorithm(data, rho, tau)
                 answers.append(math.inf if answer != answer else answer)
             except Exception as error:
                 answers.append(math.inf)
@@ -120,5 +177,18 @@ def median_trick(
             raise errors[0]
         return sorted(answers)[len(answers) // 2]
 
-    boosted.__name__ = getattr(algorithm, "__name__", boosted.__name__)
-    return boosted
+    def work(self, asked: Contract) -> float:
+        """In proportion, if a run's cost goes as 1 / rho^2."""
+        return repetitions(self._failure, asked.eta) / asked.rho**2
+
+    def tail(self, asked: Contract) -> Tail:
+        """The curve of a call with this contract. The median errs only if half of the runs do."""
+        runs = repetitions(self._failure, asked.eta)
+
+        def chance(rho: float, tau: float) -> float:
+            assert self._tail is not None
+            times = min(rho / asked.rho, tau / asked.tau if asked.tau else math.inf)
+            one = real("tail()", self._tail(times), at_least=0) if times else 1.0
+            return median_failure(runs, min(one, self._failure) if times >= 1 else one)
+
+        return chance

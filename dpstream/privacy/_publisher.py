@@ -15,6 +15,7 @@ from sketches._core.protocols import Reading
 
 from ._budget import Book, Budget, BudgetExceeded, Charge, book_of
 from ._mechanisms.base import Mechanism, cut
+from ._mechanisms.purified import Purified
 from ._release import Release
 from ._terms import Terms, exactly
 
@@ -35,6 +36,15 @@ class Publisher:
         self._delta = Fraction(0) if mechanism.pure else terms.delta_each
 
     @property
+    def _at_once(self) -> bool:
+        """Gaussian releases compose in zCDP, so they have an (epsilon, delta) only all together."""
+        return self.mechanism.goal.gaussian
+
+    def next_shares(self) -> int:
+        """What the next of a query's planned releases must be charged."""
+        return (0 if self.charges else self.terms.releases) if self._at_once else 1
+
+    @property
     def budget_identity(self) -> str | None:
         """What a checkpoint remembers of the budget."""
         return None if self._book is None else self._book.identity()
@@ -47,8 +57,10 @@ class Publisher:
         """
         wanted = {label: reading for label, reading in readings.items() if label not in self.released}
         self.replayed = len(readings) - len(wanted)
+        if self.mechanism.planned_only:
+            limit = min(limit or self.terms.releases, self.terms.releases)
         if wanted:
-            self._pay(name, shares, 1 if self.mechanism.one_release_a_seed else limit)
+            self._pay(name, shares, limit)
             made = {} if self._book is None else self._book.recorded(self.id, list(wanted))
             drawn = {label: self._draw(reading) for label, reading in wanted.items() if label not in made}
             if self._book is not None and drawn:
@@ -84,23 +96,31 @@ class Publisher:
         self.charges |= charges
 
     def _draw(self, reading: Callable[[], Reading]) -> Release:
-        exact, fault = _evaluate(lambda: self.mechanism.read(reading()))
+        chosen = self.mechanism
+
+        def read() -> object:
+            nonlocal chosen
+            chosen = self.mechanism.choose(state := reading())
+            return chosen.read(state)
+
+        exact, fault = _evaluate(read)
         # A pure claim allows no outcome that only some inputs can reach, and an error would be one.
-        if fault and not self.mechanism.one_release_a_seed:
+        if fault and not isinstance(chosen, Purified):
             raise RuntimeError(
                 f"the algorithm {fault}, so nothing was released, and the budget for it is spent. "
                 "The details may show data, so they are withheld: to see them, call the algorithm directly."
             )
         ceiling = self.terms.max_value or math.inf
-        value = min(self.mechanism.sample(exact), ceiling)
-        lower, upper = self.mechanism.band.interval(value)
+        value = min(chosen.sample(exact), ceiling)
+        lower, upper = chosen.band.interval(value)
+        alone = self._charge("", self.terms.releases if self._at_once else 1, None)
         return Release(
             value=value,
             lower=lower,
             upper=min(upper, ceiling),
             confidence=self.terms.confidence,
-            epsilon=float(self.terms.epsilon_each),
-            delta=float(self._delta),
+            epsilon=float(alone.epsilon),
+            delta=float(alone.delta),
             mechanism=self.terms.mechanism,
         )
 
@@ -129,7 +149,7 @@ class Publisher:
             raise ValueError(f"{path} needs {needed}, or its spends would go uncounted.")
         released = {str(label): Release(**fields) for label, fields in saved["released"]}
         new = {label: release for label, release in released.items() if label not in self.released}
-        self.settle({str(name): whole("shares", shares, at_least=1) for name, shares in saved["charges"]})
+        self.settle({str(name): whole("shares", shares, at_least=0) for name, shares in saved["charges"]})
         if new and budget is not None:
             self._copy_into(budget, new, path)
         self.released |= released

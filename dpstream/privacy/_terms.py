@@ -1,5 +1,6 @@
 """The public parameters of a private release, checked once."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from decimal import Decimal
@@ -9,7 +10,7 @@ from typing import Any
 
 from sketches._core.params import brief, flag, real, whole
 
-MECHANISMS = ("smooth", "laplace", "cauchy", "direct")
+MECHANISMS = ("smooth", "laplace", "cauchy", "direct", "auto")
 _SMALLEST_EPSILON = 1e-9
 
 
@@ -17,6 +18,25 @@ def typed(name: str, value: object, **limits: float) -> Fraction:
     """The decimal that the user typed, exactly: 0.1 is one tenth, not the nearest float."""
     number = real(name, value, **limits)
     return Fraction(value) if isinstance(value, Fraction | Decimal) else Fraction(repr(number))
+
+
+def byte_count(name: str, value: object) -> int:
+    """Bytes from a number, or from text with a unit.
+
+    >>> byte_count("memory", "8MB"), byte_count("memory", "1.5 KiB"), byte_count("memory", 4e6)
+    (8000000, 1536, 4000000)
+    """
+    if isinstance(value, str):
+        found = re.fullmatch(
+            r"(\d{1,20}(?:\.\d{1,20})?) *(?:([kmgt])(i?))?b?", value.strip(), re.I | re.ASCII
+        )
+        if found is None:
+            raise ValueError(
+                f'{name} is {brief(value)}, which is not a size such as "8MB", "512KiB" or 8000000.'
+            )
+        power = 1 + "kmgt".index(found[2].lower()) if found[2] else 0
+        value = int(Fraction(found[1]) * (1024 if found[3] else 1000) ** power)
+    return whole(name, value, at_least=1, at_most=2**63)
 
 
 def exactly(value: Any) -> Fraction:
@@ -39,6 +59,7 @@ class Terms:
     max_weight: int
     max_value: float | None
     allow_measured: bool
+    memory: int | None
 
     @classmethod
     def checked(
@@ -52,6 +73,7 @@ class Terms:
         max_weight: object = 1,
         max_value: object = None,
         allow_measured: object = False,
+        memory: object = None,
     ) -> "Terms":
         if mechanism not in MECHANISMS:
             raise ValueError(f"mechanism must be one of {', '.join(MECHANISMS)}, not {brief(mechanism)}.")
@@ -65,6 +87,7 @@ class Terms:
             whole("max_weight", max_weight, at_least=1, at_most=2**62 - 1),
             None if max_value is None else real("max_value", max_value, at_least=1e-100, at_most=1e300),
             flag("allow_measured", allow_measured),
+            None if memory is None else byte_count("memory", memory),
         )
         if float(terms.epsilon_each) < _SMALLEST_EPSILON:
             each = float(terms.epsilon_each)

@@ -22,12 +22,16 @@ class QueryEngine(Engine[Summary]):
         with self._recording():
             moment, read = self.summary.reader(at)
             label = f"{len(self.publisher.charges) + 1} {moment}".strip()
-            return self.publisher.publish({label: read}, label, 1, self.terms.releases)[0]
+            return self.publisher.publish(
+                {label: read}, label, self.publisher.next_shares(), self.terms.releases
+            )[0]
 
     def named_release(self, name: str) -> Release:
-        """The release of this name. Each new name costs as much again, beyond `releases` if need be."""
+        """The release of this name. Each new name costs the whole of the terms again."""
         with self._recording():
-            return self.publisher.publish({name: lambda: self.summary}, name, 1, None)[0]
+            return self.publisher.publish(
+                {name: self.summary.reader(None)[1]}, name, self.terms.releases, None
+            )[0]
 
     def last(self) -> Release | None:
         with self._lock:
@@ -43,6 +47,7 @@ class PrivateQuery(Private[QueryEngine]):
 
     `max_weight` bounds an event's absolute weight where the sensitivity depends on it. `max_value` is a
     public bound at which answers are cut. `allow_measured` accepts a sketch whose sizing is not all proved.
+    `memory` is a ceiling, in bytes or as text such as "8MB", which is filled with the most accurate table.
 
     >>> from sketches import KNWL0
     >>> users = PrivateQuery(KNWL0(), epsilon=1.0, confidence=1 - 1e-7)
@@ -69,6 +74,7 @@ class PrivateQuery(Private[QueryEngine]):
         *,
         budget: Budget | None = None,
         allow_measured: bool = False,
+        memory: int | str | None = None,
     ) -> None:
         terms = Terms.among(locals())
         self._start(QueryEngine(Design.of(terms, as_summary(template)), budget))

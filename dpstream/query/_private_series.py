@@ -6,6 +6,7 @@ Proof. Neighbouring streams differ in one event, and a replacement keeps its tim
 estimate, its exact phase included, is a function of its own events, so all but k windows have equal
 estimates, and their releases have equal distributions. Each of the k costs epsilon / k unless the seed
 breaks its contract on either stream, and a union bound over them adds up those chances to delta.
+The windows that an event leaves alone reveal the seed's errors, so the whole tail curve is not used.
 """
 
 import json
@@ -51,8 +52,8 @@ def design_series(sketch: Any, arguments: Mapping[str, Any], groups: int = 1) ->
     if schedule["start"] is None or schedule["end"] is None:
         raise TypeError("a private series needs a public start and end: the data's own would reveal events.")
     windows = ScheduledWindows(sketch, **schedule)
-    sharing = "windows" if len(windows.schedule.windows) > 1 else "groups" if groups > 1 else None
-    return Design.of(Terms.among(arguments, releases=windows.schedule.overlap), windows, sharing)
+    terms = Terms.among(arguments, releases=windows.schedule.overlap)
+    return Design.of(terms, windows, windows=len(windows.schedule.windows), groups=groups)
 
 
 class SeriesEngine(Engine[ScheduledWindows]):
@@ -107,6 +108,7 @@ class PrivateSeries(Private[SeriesEngine]):
         max_value: float | None = None,
         budget: Budget | None = None,
         allow_measured: bool = False,
+        memory: int | str | None = None,
     ) -> None:
         self._start(SeriesEngine(design_series(sketch, locals()), budget))
 

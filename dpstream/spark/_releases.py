@@ -19,6 +19,7 @@ from dpstream.privacy._design import Design
 from dpstream.privacy._plan import Plan
 from dpstream.privacy._publisher import Publisher
 from dpstream.query._private_series import CHARGE
+from dpstream.window._by_time.panes import Union
 from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches._core.protocols import Reading
 from sketches._core.sketch import Sketch
@@ -71,9 +72,12 @@ class Releases:
         identity = state.id
         if identity is None:
             publisher.check_affordable()
-            state.begin(publisher.id, parameters, self._design.summary.empty_like())
+            state.begin(
+                publisher.id, parameters, self._design.saved()["rule"], self._design.summary.empty_like()
+            )
             return
-        self._design = Design.restored(terms.saved(), state.resume(parameters))
+        rule, summary = state.resume(parameters)
+        self._design = Design.restored(terms.saved() | {"rule": rule}, summary)
         self._publisher = Publisher(terms, self._design.mechanism, publisher.budget, publisher.description)
         self._publisher.id = identity
         if state.closed:
@@ -104,7 +108,7 @@ class Releases:
                 start, end = map(iso, self.schedule.bounds(window))
                 panes = state.panes(number, self.schedule.panes_of(window))
                 label = self.schedule.label(window) + ("" if group is None else f" {json.dumps(group)}")
-                readings[label] = partial(self._merged, partial(load, number), panes)
+                readings[label] = partial(self._window, partial(load, number), panes)
                 heads.append({"start": start, "end": end} | ({} if group is None else {"group": group}))
         drawn = self._publisher.publish(readings, CHARGE, self._design.terms.releases, 1)
         lines = [
@@ -112,8 +116,5 @@ class Releases:
         ]
         return "".join(line for offset in range(len(windows)) for line in lines[offset :: len(windows)])
 
-    def _merged(self, load: Callable[[int], Any], panes: list[int]) -> Reading:
-        merged = self.sketch.fresh()
-        for pane in panes:
-            merged.merge(load(pane))
-        return merged
+    def _window(self, load: Callable[[int], Any], panes: list[int]) -> Reading:
+        return Union(self.sketch, lambda: map(load, panes))

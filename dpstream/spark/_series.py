@@ -71,6 +71,7 @@ class SparkSeries:
         max_value: float | None = None,
         budget: Budget | None = None,
         allow_measured: bool = False,
+        memory: int | str | None = None,
         on_invalid: str = "clip",
         checkpoint: str | os.PathLike[str] | None = None,
         output: str | os.PathLike[str] | None = None,

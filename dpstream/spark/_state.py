@@ -2,7 +2,7 @@
 
     series    one row
         id          the query's name in a ledger
-        parameters  JSON: all that a restart must repeat
+        parameters  JSON: all that a restart must repeat, and the rule that the noise is calibrated by
         summary     the empty, tuned windows, which hold the seed
         source      "batch" or "streaming"; NULL before the first run
         batch       the last micro-batch that `cells` holds; -1 for none
@@ -153,13 +153,13 @@ class State:
             self._db.execute("DELETE FROM synced")
             self._db.execute("INSERT INTO synced SELECT batch, ? FROM series", (json.dumps(files),))
 
-    def begin(self, identity: str, parameters: dict[str, Any], summary: Any) -> None:
-        row = identity, json.dumps(parameters), self._codec.dumps(summary)
+    def begin(self, identity: str, parameters: dict[str, Any], rule: dict[str, Any], summary: Any) -> None:
+        row = identity, json.dumps(parameters | {"rule": rule}), self._codec.dumps(summary)
         with self._transaction():
             self._db.execute("INSERT INTO series VALUES (?, ?, ?, NULL, -1, 0)", row)
 
-    def resume(self, parameters: dict[str, Any]) -> Any:
-        """The summary that `begin` saved, provided that the parameters are the same."""
+    def resume(self, parameters: dict[str, Any]) -> tuple[Any, Any]:
+        """The rule and the summary that `begin` saved, provided that the parameters are the same."""
         saved = json.loads(self._one("SELECT parameters FROM series"))
         changes = [
             f"{name} was {brief(saved.get(name))} and is now {brief(value)}"
@@ -171,7 +171,7 @@ class State:
                 f"{self._path.parent} holds a series with other parameters: {'; '.join(changes)}. Repeat "
                 "them, or use a new checkpoint and output, which spends epsilon again."
             )
-        return self._codec.loads(self._one("SELECT summary FROM series"))
+        return saved.get("rule"), self._codec.loads(self._one("SELECT summary FROM series"))
 
     def check_source(self, source: str) -> None:
         with self._transaction():

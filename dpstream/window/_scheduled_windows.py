@@ -49,7 +49,7 @@ class ScheduledWindows(Window):
 
     def reading(self, window: int) -> Reading:
         """One window, which is not expired by being read."""
-        return self._window(window)
+        return self._reading(window)
 
     def expire(self, window: int) -> None:
         """Forget whatever only the windows before this one need."""
@@ -74,7 +74,9 @@ class ScheduledWindows(Window):
             if no_end:
                 stop = max(schedule.ending_by(self._seen[1]) + 1, first) + 1
             bounds = ((k, *schedule.bounds(k)) for k in schedule.cut(first, stop).windows)
-            return [(as_datetime(a), as_datetime(b), self._window(k).query()) for k, a, b in bounds]
+            return [
+                (as_datetime(a), as_datetime(b), float(self._reading(k).raw_estimate())) for k, a, b in bounds
+            ]
 
     def _add(self, events: Events, times: Times | None) -> None:
         super()._add(events, times)

@@ -80,11 +80,11 @@ class SlidingWindow(Window):
         length = self._counted().length
         return self._of(sketch, _pick(sketch, length, rho, eta), {"events": length, "alpha": rho})
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self | None:
         if self._timed:
-            return super().tuned_direct(rho, eta, noise)
+            return super().tuned_direct(rho, eta, noise, exact_start)
         # A shift of the window is a replacement, which the per-seed bounds cover. A histogram has none.
-        sketch, length = self._sketch.tuned_direct(rho, eta, noise), self._counted().length
+        sketch, length = self._sketch.tuned_direct(rho, eta, noise, exact_start), self._counted().length
         if sketch is None:
             return None
         ring = Ring.over(sketch, length, self._sketch)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from sketches import Contract
 from sketches._core.custom import as_summary
 from sketches._core.input.events import Events
-from sketches._core.protocols import Number, State
+from sketches._core.protocols import ExactPhase, Reading, State
 from sketches._core.sketch import Sketch
 
 STORES: dict[str, type["Store"]] = {}
@@ -30,6 +30,12 @@ class Store(ABC):
     @property
     def contract(self) -> Contract:
         return self.sketch.contract
+
+    def tail(self, rho: float, tau: float) -> float | None:
+        return self.sketch.tail(rho, tau)
+
+    def exact_phase(self) -> ExactPhase | None:
+        return self.sketch.exact_phase()
 
     @abstractmethod
     def settings(self) -> State:
@@ -80,11 +86,8 @@ class CountStore(Store):
     def add(self, events: Events) -> None: ...
 
     @abstractmethod
-    def estimate(self) -> Number: ...
-
-    def statistic(self) -> Number:
-        """What mechanism "direct" adds noise to."""
-        return self.estimate()
+    def reading(self) -> Reading:
+        """The window as it is now."""
 
 
 def as_sketch(template: Any) -> Sketch:

@@ -10,7 +10,7 @@ from dpstream._time.schedule import Schedule
 from dpstream._time.units import Times, instant, instants, iso, spell
 from sketches._core.input.events import MAX_MASS, Events, WeightRule
 from sketches._core.params import flag, whole
-from sketches._core.protocols import Number, Reading, State
+from sketches._core.protocols import ExactPhase, Number, Reading, State
 from sketches._core.signals import uninterrupted
 from sketches._core.sketch import Sketch
 from sketches._core.summary import Summary
@@ -35,6 +35,7 @@ class Window(Summary):
         """`sketch` is the template that `store` was picked for, and is never fed."""
         self._sketch, self._store, self._options = sketch, store, options
         self.contract, self.measured = store.contract, store.sketch.measured
+        self.starts_exact = sketch.starts_exact
         self.mergeable = isinstance(store, Panes)
         self._timed = isinstance(store, TimeStore)
         self.state_lock = threading.RLock()
@@ -147,7 +148,7 @@ class Window(Summary):
     def reader(self, at: Any) -> tuple[str, Callable[[], Reading]]:
         self._check_clock("at", at)
         if not self._timed:
-            return "", lambda: self
+            return "", self._reading
         store, end = self._clocked(), instant("at", at)
         schedule = store.schedule
         window = schedule.ending_by(end)
@@ -162,25 +163,23 @@ class Window(Summary):
         def read() -> Reading:
             with self.state_lock:
                 store.expire(window)
-                return self._window(window)
+                return self._reading(window)
 
         return schedule.label(window), read
 
-    def _window(self, window: int) -> Sketch:
-        """One window by time, as a sketch to read while the lock is held."""
+    def _reading(self, window: int | None = None) -> Reading:
+        """The window by count, or one window by time. It is to be read while the lock is held."""
         with self.state_lock:
             self._flush()
-            return self._clocked().window(window)
+            return self._counted().reading() if window is None else self._clocked().reading(window)
 
     def raw_estimate(self) -> Number:
         with self.state_lock:
-            self._flush()
-            return self._counted().estimate()
+            return self._reading().raw_estimate()
 
     def direct_statistic(self) -> Number:
         with self.state_lock:
-            self._flush()
-            return self._counted().statistic()
+            return self._reading().direct_statistic()
 
     def from_direct(self, statistic: float) -> float:
         return self._store.sketch.from_direct(statistic)
@@ -216,9 +215,9 @@ class Window(Summary):
             return self._of(sketch, time_store(sketch, self._clocked().schedule), self._options)
         return self._rebuilt(sketch, rho, eta)
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self | None:
         # For a fixed seed, a window by time is the sketch of its own events, so the sketch's bound holds.
-        sketch = self._sketch.tuned_direct(rho, eta, noise) if self._timed else None
+        sketch = self._sketch.tuned_direct(rho, eta, noise, exact_start) if self._timed else None
         if sketch is None:
             return None
         return self._of(sketch, time_store(sketch, self._clocked().schedule), self._options)
@@ -251,6 +250,16 @@ class Window(Summary):
     def max_nbytes(self) -> float:
         """The ceiling on `nbytes`, with room for buffered updates and a query; infinite if there is none."""
         return self._store.max_nbytes() + self._store.working_nbytes() + _BUFFER_NBYTES
+
+    def nbytes_each(self) -> float:
+        return self._store.sketch.max_nbytes if self._timed else self.max_nbytes
+
+    def tail(self, rho: float, tau: float = 0.0) -> float | None:
+        """The most chance that a window's estimate is not within `rho * f + tau`; None if it is not known."""
+        return self._store.tail(rho, tau)
+
+    def exact_phase(self) -> ExactPhase | None:
+        return self._store.exact_phase()
 
     def structure_name(self) -> str:
         return self._store.describe()

@@ -96,6 +96,10 @@ class Custom(Sketch):
         stated = self._inner.smoothness(rho) if hasattr(self._inner, "smoothness") else None
         return None if stated is None else real("smoothness()", stated, at_least=0, at_most=rho)
 
+    def tail(self, rho: float, tau: float = 0.0) -> float | None:
+        stated = self._inner.tail(rho, tau) if callable(getattr(self._inner, "tail", None)) else None
+        return None if stated is None else min(real("tail()", stated, at_least=0), 1.0)
+
     @property
     def max_nbytes(self) -> float:
         return getattr(self._inner, "max_nbytes", math.inf)

@@ -40,6 +40,10 @@ class ExactCounts:
     def nbytes(self) -> int:
         return self._slots.nbytes
 
+    def __len__(self) -> int:
+        """The number of keys that hold a slot."""
+        return int(self._used[0])
+
     def add(self, codes: NDArray[np.uint64], weights: NDArray[np.int64]) -> int:
         """Add events in order until one needs a slot beyond the ceiling. Returns how many went in."""
         done = 0

@@ -5,9 +5,10 @@ another, but they are not for users, and may change. docs/architecture.md shows 
 """
 
 import math
+import sys
 import threading
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -28,6 +29,27 @@ class Reading(Protocol):
     def direct_statistic(self) -> Number:
         """What mechanism "direct" adds noise to. See `Releasable.tuned_direct`."""
         return self.raw_estimate()
+
+    def exact_load(self) -> int:
+        """With an `ExactPhase`: the load, or any number above the capacity once the load is. Not private."""
+        return sys.maxsize
+
+    def exact_answer(self) -> Number:
+        """The exact statistic, while the load is within the capacity."""
+        return self.raw_estimate()
+
+
+class ExactPhase(NamedTuple):
+    """A summary knows its exact answer while a load, such as its number of keys, is at most `capacity`.
+
+    The load must not depend on the seed, and one event must move it by at most 1.
+    """
+
+    capacity: int
+    #: What the load counts, for the plan.
+    unit: str
+    #: The relative error of floating point in the exact answer.
+    rho: float = 0.0
 
 
 class Described(Protocol):
@@ -53,6 +75,8 @@ class Releasable(Described, Protocol):
     contract: Contract = Contract()
     #: True when a step of the sizing is measured, not proved. `PrivateQuery` then keeps exact counts.
     measured: bool = False
+    #: Whether it is randomised with `exact_start` on, so that exact counts may stand in for its table.
+    starts_exact: bool = False
 
     @abstractmethod
     def sensitivity(self, max_weight: int = 1) -> float:
@@ -63,6 +87,21 @@ class Releasable(Described, Protocol):
         """The ceiling on `nbytes`; infinite if the state grows with the data."""
         return math.inf
 
+    def nbytes_each(self) -> float:
+        """The ceiling of one of the sketches that it holds."""
+        return self.max_nbytes
+
+    def tail(self, rho: float, tau: float = 0.0) -> float | None:
+        """The most chance, on any stream, that the estimate is not within `rho * f + tau` of the exact f.
+
+        The contract is one point of this curve. It is None if the summary states no more than that point.
+        """
+        return None
+
+    def exact_phase(self) -> ExactPhase | None:
+        """None if it is always exact, or never."""
+        return None
+
     @abstractmethod
     def tuned(self, rho: float, eta: float) -> Self:
         """An empty copy, with a fresh secret seed, whose `contract` is at least as tight as asked.
@@ -70,11 +109,12 @@ class Releasable(Described, Protocol):
         `rho=0` asks for exact counts.
         """
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self | None:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self | None:
         """For mechanism "direct": an empty copy with a fresh seed; None if there is no per-seed bound.
 
         For every seed, one event must move the copy's `direct_statistic()` by at most `sensitivity()`. Its
-        contract is for `from_direct(direct_statistic() + e)`, for all `abs(e) <= noise` at once.
+        contract is for `from_direct(direct_statistic() + e)`, for all `abs(e) <= noise` at once. With
+        `exact_start` the copy may hold exact counts, but its `direct_statistic()` is always its table's.
         """
         return None
 
@@ -134,8 +174,6 @@ class Windowable(Protocol):
     footprint: ClassVar[Footprint] = Footprint()
     #: True for a user's own class, which checks items only as it takes them, and may have any range.
     foreign: ClassVar[bool] = False
-    #: Whether it is randomised with `exact_start` on, so that exact counts may stand in for its table.
-    starts_exact: bool = False
 
     @abstractmethod
     def absorb(self, events: Events) -> None:
@@ -148,6 +186,10 @@ class Windowable(Protocol):
     @abstractmethod
     def retuned(self, rho: float, eta: float) -> Self:
         """As `tuned`, but a table keeps its seed, so that a seeded window is repeatable."""
+
+    def exact_union(self, others: Iterable[Self]) -> Number:
+        """The exact statistic of instances like this one together, each of them in its exact phase."""
+        raise TypeError(f"{type(self).__name__} has no exact phase.")
 
     @abstractmethod
     def fresh_ones_merge(self) -> bool:

@@ -1,7 +1,9 @@
 """The base of randomised sketches: accuracy, seed, and exact counts until the table is the smaller."""
 
 import math
+import sys
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +15,7 @@ from .exact_counts import ExactCounts, keys_within
 from .input.events import Events
 from .kernels.prf import SEED_BYTES, make_seed
 from .params import flag, real
-from .protocols import Number, State
+from .protocols import ExactPhase, Number, State
 from .sketch import BUFFER_LENGTH, Sketch
 
 #: Named sizes: ints, or floats for constants of the estimator. "tau", if there, is the additive error.
@@ -77,7 +79,7 @@ class TableSketch(Sketch):
         if real("rho", rho, at_least=0, below=1) == 0:
             return self._reshaped(0.0, self._delta, None, exact_start=True)
         rho, eta = float(rho), real("eta", eta, at_least=MIN_DELTA, below=1)
-        return self._reshaped(rho, eta, self._size(rho, eta), exact_start=self.starts_exact)
+        return self._reshaped(rho, eta, self._size(rho, eta), exact_start=True)
 
     def retuned(self, rho: float, eta: float) -> Self:
         twin: Self = self.tuned(rho, eta)
@@ -89,7 +91,7 @@ class TableSketch(Sketch):
 
     def _reshaped(self, alpha: float, delta: float, shape: Shape | None, *, exact_start: bool) -> Self:
         twin: Self = self.empty_like()
-        twin._configure(alpha, delta, make_seed(None), exact_start, shape)
+        twin._configure(alpha, delta, make_seed(None), exact_start and self.starts_exact, shape)
         return twin
 
     @property
@@ -99,6 +101,39 @@ class TableSketch(Sketch):
 
     def break_even(self) -> int | None:
         return None if self._table_nbytes is None else keys_within(self._table_nbytes) + 1
+
+    def tail(self, rho: float, tau: float = 0.0) -> float | None:
+        """The most chance, on any stream, that the estimate is not within `rho * f + tau` of the exact f.
+
+        The contract is one point of this curve. It is None for exact counts, which have no table.
+        """
+        rho, tau = real("rho", rho, at_least=0, below=1), real("tau", tau, at_least=0)
+        if not self._shape or (bound := self._tail(rho, tau)) is None:
+            return None
+        return min(bound, self.contract.eta if rho >= self.contract.rho and tau >= self.contract.tau else 1.0)
+
+    def exact_phase(self) -> ExactPhase | None:
+        """A deleted key keeps its slot, so the load is the number of keys touched, in any order."""
+        if self._table_nbytes is None or not self.starts_exact:
+            return None
+        return ExactPhase(keys_within(self._table_nbytes), "keys", self._exact_error)
+
+    def exact_load(self) -> int:
+        with self.state_lock:
+            self._flush()
+            return sys.maxsize if self._counts is None else len(self._counts)
+
+    def exact_union(self, others: Iterable[Self]) -> Number:
+        union, mass = ExactCounts(None), 0
+        for other in others:
+            mass = self._mass_with(mass + other.mass_held) - self.mass_held
+            self._copy_counts(other, union)
+        return self._of_counts(union)
+
+    @staticmethod
+    def _copy_counts(sketch: "TableSketch", into: ExactCounts) -> None:
+        assert sketch._counts is not None
+        into.add(*sketch._counts.items())
 
     def structure_name(self) -> str:
         if not self._shape:
@@ -121,12 +156,21 @@ class TableSketch(Sketch):
     def _allocated(self) -> Table:
         """The table, into which any exact counts have been folded."""
         if not self._table:
-            table = {name: np.zeros(size, dtype) for name, (dtype, size) in self._layout().items()}
-            if self._counts is not None:
-                for codes, weights in Events(*self._counts.items()).blocks():
-                    self._add(table, codes, weights)
-            self._table, self._counts = table, None
+            self._table, self._counts = self._folded(), None
         return self._table
+
+    def _as_table(self) -> Table:
+        """The table of all the events so far, for reading. Exact counts stay as they are."""
+        with self.state_lock:
+            self._flush()
+            return self._table or self._folded()
+
+    def _folded(self) -> Table:
+        table = {name: np.zeros(size, dtype) for name, (dtype, size) in self._layout().items()}
+        if self._counts is not None:
+            for codes, weights in Events(*self._counts.items()).blocks():
+                self._add(table, codes, weights)
+        return table
 
     def _apply_all(self, events: Events) -> None:
         if self._counts is not None and self._counts.cannot_hold(events):
@@ -139,9 +183,10 @@ class TableSketch(Sketch):
             self._add(self._allocated(), codes[done:], weights[done:])
 
     def _answer(self) -> Number:
-        if self._counts is None:
-            return self._read(self._allocated())
-        codes, counts = self._counts.items()
+        return self._read(self._allocated()) if self._counts is None else self._of_counts(self._counts)
+
+    def _of_counts(self, held: ExactCounts) -> Number:
+        codes, counts = held.items()
         return self._exact(codes[counts != 0], counts[counts != 0])
 
     def _merge(self, other: Self) -> None:
@@ -212,6 +257,10 @@ class TableSketch(Sketch):
 
     def _promise(self) -> Contract:
         return Contract(self._alpha, self._shape.get("tau", 0.0), self._delta)
+
+    def _tail(self, rho: float, tau: float) -> float | None:
+        """`tail` for this shape, if the derivation of `_size` gives a failure rate for every error."""
+        return None
 
     def _derive(self) -> None:
         """Compute hash keys and other constants from `_seed` and `_shape`."""

@@ -51,6 +51,9 @@ class CellCounter(TableSketch, CountsKeys):
     def _size(self, rho: float, eta: float) -> Shape | None:
         return occupancy.size(rho, eta, self._max_keys)
 
+    def _tail(self, rho: float, tau: float) -> float:
+        return occupancy.tail(self._shape, self._max_keys, rho, tau)
+
     def _check_shape(self, shape: Shape) -> None:
         occupancy.check_shape(shape)
 
@@ -66,14 +69,14 @@ class CellCounter(TableSketch, CountsKeys):
     def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> int:
         return len(codes)
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self:
         # For any seed an event touches one cell, so occupied cells have the sensitivity of the count itself.
-        return self._reshaped(rho, eta, occupancy.size(rho, eta, self._max_keys, noise), exact_start=False)
+        return self._reshaped(
+            rho, eta, occupancy.size(rho, eta, self._max_keys, noise), exact_start=exact_start
+        )
 
     def direct_statistic(self) -> int:
-        with self.state_lock:
-            self._flush()
-            return self._occupied(self._allocated())
+        return self._occupied(self._as_table())
 
     def from_direct(self, statistic: float) -> float:
         return occupancy.estimate(self._shape, statistic)

@@ -15,12 +15,14 @@ exp(-V h(gap / V)), with h(u) = (1 + u) ln(1 + u) - u, for either of two varianc
    n times that (Freedman). This is the bound on collisions that keeps tau small.
 
 `_certified` checks the inequality on intervals that cover every n up to max_keys, taking each factor
-at its worse end, and `size` searches for the fewest buckets that pass.
+at its worse end, and `size` searches for the fewest buckets that pass. `tail` evaluates the same
+bound for a given shape and any error, with gap(n) >= t mu'(n) + t^2 mu''(n) / 2 for t = rho n + tau, which
+holds because 1 - e^-x >= x - x^2 / 2.
 """
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,27 +70,59 @@ def _log_misses(shape: Shape) -> NDArray[np.float64]:
     return np.asarray(np.log1p(-(0.5**exponents) / shape["buckets"]))
 
 
-def _certified(buckets: int, rho: float, eta: float, max_keys: int, noise: float) -> bool:
-    shape, slack = _shape(buckets, eta, max_keys, noise)
+class _Intervals(NamedTuple):
+    """What the bounds need for each interval of n, at its worse end. `empty` has a column a level."""
+
+    blur: float
+    firsts: NDArray[np.float64]
+    misses: NDArray[np.float64]
+    empty: NDArray[np.float64]
+    variance: NDArray[np.float64]
+
+
+@lru_cache(maxsize=8)
+def _intervals(levels: int, buckets: int, max_keys: int) -> _Intervals:
     # A cell is a whole number of 64-bit hashes, so its true p is off by a factor within 1 +- blur / 2.
     # That moves mu no more than scaling n by 1 +- blur does. The constant covers floating point.
-    blur = buckets * 2.0 ** (shape["levels"] - 64) + 1e-9
-    if rho <= 2 * blur:
-        return False
+    blur = buckets * 2.0 ** (levels - 64) + 1e-9
     count = math.ceil(math.log(max_keys) / math.log(_GRID_RATIO)) + 1
     firsts = np.unique(np.minimum(np.ceil(_GRID_RATIO ** np.arange(count)), max_keys))
     lasts = np.append(firsts[1:] - 1, max_keys)
-    misses = _log_misses(shape)
+    misses = _log_misses({"levels": levels, "buckets": buckets})
     empty_most = np.exp(np.outer(firsts * (1 - blur), misses))
     empty_least = np.exp(np.outer(lasts * (1 + blur), misses))
-    more_keys = (rho - 2 * blur) * firsts + shape["tau"]
-    gap = buckets * (empty_least * -np.expm1(np.outer(more_keys, misses))).sum(axis=1) - slack
-    if (gap <= 0).any() or -buckets * np.expm1(shape["tau"] * misses).sum() < slack:  # the latter is n = 0
-        return False
     q = np.minimum(lasts * (1 + blur) / (2 * buckets), 0.5)
     variance = np.minimum(buckets * (empty_most * (1 - empty_least)).sum(axis=1), lasts * q * (1 - q))
-    exponent = (variance + gap) * np.log1p(gap / variance) - gap
-    return bool((exponent >= math.log(2 / (0.99 * eta))).all())
+    return _Intervals(blur, firsts, misses, empty_least, variance)
+
+
+def _exponent(gap: NDArray[np.float64], variance: NDArray[np.float64]) -> float:
+    """Bennett's, for the worst interval."""
+    return 0.0 if (gap <= 0).any() else float(((variance + gap) * np.log1p(gap / variance) - gap).min())
+
+
+def _certified(buckets: int, rho: float, eta: float, max_keys: int, noise: float) -> bool:
+    shape, slack = _shape(buckets, eta, max_keys, noise)
+    blur, firsts, misses, empty, variance = _intervals(shape["levels"], buckets, max_keys)
+    if rho <= 2 * blur or -buckets * np.expm1(shape["tau"] * misses).sum() < slack:  # the latter is n = 0
+        return False
+    more_keys = (rho - 2 * blur) * firsts + shape["tau"]
+    gap = buckets * (empty * -np.expm1(np.outer(more_keys, misses))).sum(axis=1) - slack
+    return _exponent(gap, variance) >= math.log(2 / (0.99 * eta))
+
+
+def tail(shape: Shape, max_keys: int, rho: float, tau: float) -> float:
+    """The most chance that the estimate is not within `rho n + tau` of n."""
+    levels, buckets = shape["levels"], shape["buckets"]
+    blur, firsts, misses, empty, variance = _intervals(levels, buckets, max_keys)
+    if rho <= 2 * blur:
+        return 1.0
+    lost = min(int(tau / 8), 8)  # occupied cells that may sum to 0, as in `_shape`
+    more_keys = (rho - 2 * blur) * firsts + min(tau, buckets)
+    slope, bend = buckets * (empty @ np.stack([-misses, misses**2], axis=1)).T
+    gap = more_keys * slope - more_keys**2 * bend / 2 - lost
+    chance = 2 * math.exp(-_exponent(gap, variance) * (1 - 1e-9))
+    return min(chance + math.pow(levels * buckets * 2.0**-62, lost + 1), 1.0)
 
 
 def check_shape(shape: Shape) -> None:

@@ -95,7 +95,7 @@ class LIS(Sketch):
     def structure_name(self) -> str:
         return "an exact row of tails"
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self:
         return self.empty_like()
 
     def _clear(self) -> None:

@@ -45,7 +45,7 @@ class Sum(Sketch):
         reason = "a private Sum takes no negative weights. Release insertions and deletions as two sums."
         return WeightRule(0, max_weight, reason)
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self:
         return self.empty_like()
 
     def _clear(self) -> None:

@@ -11,7 +11,7 @@ from sketches._core.contract import FLOAT_ERROR
 from sketches._core.kernels.jit import kernel
 from sketches._core.kernels.prf import U, derive_keys, hash_block_wide
 from sketches._core.protocols import Number
-from sketches._core.sizing import cheapest_median
+from sketches._core.sizing import cheapest_median, median_failure
 from sketches._core.table import Layout, Shape, Table, TableSketch, check_sizes
 
 _BUCKET_BITS = 31
@@ -55,6 +55,12 @@ class AMS(TableSketch):
             return None
         return {"rows": rows, "width": math.ceil(1 / collision)}
 
+    def _tail(self, rho: float, tau: float) -> float:
+        # The same two steps, from the shape to the failure rate.
+        rho = max(rho - FLOAT_ERROR, FLOAT_ERROR)
+        collision = 1 / self._shape["width"] + 2.0**-_BUCKET_BITS
+        return median_failure(self._shape["rows"], 2 * collision / (2 * rho - rho**2) ** 2)
+
     def _check_shape(self, shape: Shape) -> None:
         check_sizes(shape, rows=10_000, width=_MAX_WIDTH)
 
@@ -73,17 +79,15 @@ class AMS(TableSketch):
     def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> float:
         return math.sqrt(np.sort(np.square(counts, dtype=np.float64)).sum())
 
-    def tuned_direct(self, rho: float, eta: float, noise: float) -> Self:
+    def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self:
         # For any seed a row is a linear map that sends one event to one counter, so the row's norm has the
         # sensitivity of L2 itself, and so has a median of such norms.
         shape = self._size(rho, eta)
-        return self._reshaped(rho, eta, shape and shape | {"tau": noise}, exact_start=False)
+        return self._reshaped(rho, eta, shape and shape | {"tau": noise}, exact_start=exact_start)
 
     def direct_statistic(self) -> Number:
         # In integers, since floating-point error would grow with the norm and the sensitivity does not.
-        with self.state_lock:
-            self._flush()
-            squares = sorted(sum(x * x for x in row.tolist()) for row in self._allocated()["counters"])
+        squares = sorted(sum(x * x for x in row.tolist()) for row in self._as_table()["counters"])
         return Fraction(math.isqrt(squares[len(squares) // 2] << 80), 1 << 40)
 
 

@@ -64,6 +64,9 @@ class KNPWLp(LpSketch):
     def _size(self, rho: float, eta: float) -> Shape | None:
         return knpw_sizing.size(self._p, rho, eta)
 
+    def _tail(self, rho: float, tau: float) -> float:
+        return knpw_sizing.tail(self._p, self._shape, rho)
+
     def _check_shape(self, shape: Shape) -> None:
         knpw_sizing.check_shape(shape)
 

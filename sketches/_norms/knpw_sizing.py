@@ -28,7 +28,7 @@ from functools import lru_cache
 from math import gamma, lgamma
 
 from sketches._core.contract import FLOAT_ERROR
-from sketches._core.sizing import cheapest_median
+from sketches._core.sizing import cheapest_median, median_failure
 from sketches._core.table import Shape, check_sizes
 
 from .knpw_stable import VARIATE_ERROR
@@ -125,6 +125,7 @@ def bucket_constant(p: float) -> float:
     return min(max(up_to(step / 1000), beyond(step / 1000)) for step in range(10, 251))
 
 
+@lru_cache(maxsize=64)
 def rounding_error(p: float) -> float:
     """A bound on E|computed row - ideal row| / F, barring `_ACCIDENTS`."""
     # To condition on no accident would spoil the independence used here. So this is about the row in which
@@ -152,11 +153,26 @@ def counter_bits(p: float) -> tuple[int, int]:
     return math.ceil(above), math.ceil((small_scales - math.log(VARIATE_ERROR / p)) / math.log(2))
 
 
+def _tolerance(p: float, rho: float) -> float:
+    """The norm is within 1 +- rho if F is within the nearer of (1 - rho)^p and (1 + rho)^p."""
+    rho -= FLOAT_ERROR
+    return rho if p < 1 else -math.expm1(p * math.log1p(-rho))
+
+
+def tail(p: float, shape: Shape, rho: float) -> float:
+    """The failure rate of a shape at any accuracy: the steps of `size`, taken the other way."""
+    if (tolerance := _tolerance(p, rho)) <= 0:
+        return 1.0
+    variance = bucket_constant(p) * (1 / shape["width"] + 2.0**-64) / shape["groups"] * (1 + 1e-9)
+    # Any margin is sound. This one nearly minimises the sum below.
+    margin = tolerance * min((rounding_error(p) * tolerance / (2 * variance)) ** 0.5, 0.5)
+    row_failure = variance / (tolerance - margin) ** 2 + rounding_error(p) / margin + _ACCIDENTS
+    return median_failure(shape["rows"], row_failure)
+
+
 def size(p: float, rho: float, eta: float) -> Shape | None:
     """A shape whose answer is within `1 +- rho` with probability `1 - eta`; None if there is none."""
-    rho -= FLOAT_ERROR
-    # The norm is within 1 +- rho if F is within the nearer of (1 - rho)^p and (1 + rho)^p.
-    tolerance = rho if p < 1 else -math.expm1(p * math.log1p(-rho))
+    tolerance = _tolerance(p, rho)
     rows, row_failure = cheapest_median(eta)
     # By Markov, rounding moves a row by more than `margin` F with probability at most `share`.
     share = min(math.sqrt(2 * rounding_error(p) * row_failure / max(tolerance, FLOAT_ERROR)), row_failure / 2)

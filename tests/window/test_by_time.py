@@ -160,7 +160,10 @@ def test_one_event_changes_only_the_windows_that_hold_it(sketch, mechanism, time
         windows.update_many(keys[700:], times=times[700:])
         states.append(
             [
-                (windows._window(k).to_bytes(), series._engine.publisher.mechanism.read(windows.reading(k)))
+                (
+                    windows.reading(k).merged().to_bytes(),
+                    series._engine.publisher.mechanism.read(windows.reading(k)),
+                )
                 for k in range(8)
             ]
         )

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from sketches import Contract
 from sketches._core.protocols import Reading
 
+from .goal import Goal
+
 #: Estimates are cut to [0, LARGEST]. Cutting keeps `x' <= r x + D`, and so every proof.
 LARGEST = Fraction(10**300)
 
@@ -37,6 +39,10 @@ class Band(NamedTuple):
             step.up * self.above + step.above,
         )
 
+    @property
+    def alpha(self) -> float:
+        return max(1 - self.down, self.up - 1)
+
     def within(self, alpha: float) -> bool:
         return 1 - alpha <= self.down and self.up <= 1 + alpha
 
@@ -46,14 +52,6 @@ class Band(NamedTuple):
         return max(lower, 0.0), (value * (1 + 1e-12) + self.below) / self.down
 
 
-class Goal(NamedTuple):
-    """What one release may spend, and how often it may miss its band."""
-
-    epsilon: Fraction
-    delta: float
-    miss: float
-
-
 class Mechanism(ABC):
     """Noise for an estimate that meets `contract`, for a statistic of the given sensitivity."""
 
@@ -61,8 +59,10 @@ class Mechanism(ABC):
     band: Band
     #: Whether the claim holds with delta = 0.
     pure: bool
-    #: Whether a second release from the same sketch would break the claim, whatever is paid for it.
-    one_release_a_seed = False
+    #: Whether the claim covers only the planned releases from a seed, whatever is paid for more.
+    planned_only = False
+    #: False if the estimate turned out not to meet the proof's precondition.
+    proved = True
 
     def __init__(self, goal: Goal, contract: Contract, sensitivity: Fraction) -> None:
         self.goal, self.contract, self.sensitivity = goal, contract, sensitivity
@@ -76,6 +76,10 @@ class Mechanism(ABC):
     def max_rho(goal: Goal) -> float:
         """The highest relative error that the proof allows the estimate."""
         return 0.99
+
+    def choose(self, reading: Reading) -> "Mechanism":
+        """The mechanism for this release. The choice is paid for, so it may be shown."""
+        return self
 
     def read(self, reading: Reading) -> object:
         """The number that `sample` takes."""

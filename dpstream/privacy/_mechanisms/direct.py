@@ -1,9 +1,10 @@
-"""Laplace noise on a statistic of the table itself.
+"""Noise on a statistic of the table itself.
 
 Precondition. For every seed, one event moves the statistic by at most Delta (`Releasable.tuned_direct`).
-Claim. Pure epsilon-differential privacy, even if the sketch misses its contract or the seed is known.
+Claim. It spends the goal's epsilon and none of its delta, even if the sketch misses its contract
+or the seed is known.
 Proof. Fix the seed. Neighbours' indices on the grid of step Delta / STEPS differ by at most STEPS + 2,
-which discrete Laplace noise of scale (STEPS + 2) / epsilon hides. The rest is post-processing.
+which the goal's noise hides. The rest is post-processing.
 """
 
 from collections.abc import Callable
@@ -12,23 +13,19 @@ from fractions import Fraction
 from sketches import Contract
 from sketches._core.protocols import Reading
 
-from .. import _noise
-from .base import Goal, Mechanism
+from .goal import STEPS, Goal
 from .grid import Grid
-from .smooth import STEPS, index_reach, index_scale
+from .smooth import OnGrid
 
 _TABLE_SHARE = 0.2  # of the miss rate. The noise gets most, since the table's share costs only kilobytes.
 
 
-class Direct(Mechanism):
-    pure = True
-
+class Direct(OnGrid):
     def __init__(
         self, goal: Goal, contract: Contract, sensitivity: Fraction, read: Callable[[float], float]
     ) -> None:
-        super().__init__(goal, contract, sensitivity)
-        self.grid = Grid(Fraction(1), sensitivity, STEPS)
-        self.scale = index_scale(goal.epsilon)
+        super().__init__(goal, contract, sensitivity, Grid(Fraction(1), sensitivity, STEPS))
+        self.pure = not goal.gaussian
         self.band = self._estimate_band()  # the table was sized with the noise in its contract
         self._read = read
 
@@ -39,10 +36,10 @@ class Direct(Mechanism):
     @staticmethod
     def reach(goal: Goal, sensitivity: Fraction) -> float:
         """The noise that the table must be sized to bear."""
-        return index_reach(goal.epsilon, goal.miss * (1 - _TABLE_SHARE)) / STEPS * float(sensitivity)
+        return goal.reach(goal.miss * (1 - _TABLE_SHARE)) / STEPS * float(sensitivity)
 
     def read(self, reading: Reading) -> object:
         return reading.direct_statistic()
 
     def sample(self, estimate: Fraction) -> float:
-        return self._read(self.grid.point(self.grid.index(estimate) + _noise.discrete_laplace(self.scale)))
+        return self._read(super().sample(estimate))

@@ -14,6 +14,16 @@ class Grid:
         self._growth, self._d, self._steps = r - 1, d, steps
         self._log_r = math.log1p(self._growth)
 
+    @property
+    def offset(self) -> float:
+        """The c for which the points are even in ln(x + c), if r > 1."""
+        return float(self._d / self._growth)
+
+    @property
+    def spacing(self) -> float:
+        """Of the points, in ln(x + c)."""
+        return self._log_r / self._steps
+
     def index(self, x: Fraction) -> int:
         """The nearest point: `steps * phi(x)` to within 1/2, and an arithmetic error far below 1/4."""
         if not self._growth:
@@ -42,7 +52,7 @@ class Grid:
         if not self._growth:
             return Band.of(0, phi * float(self._d))
         exponent = min(phi * self._log_r, 700)
-        offset = float(self._d / self._growth)
+        offset = self.offset
         return Band(
             math.exp(-exponent),
             -math.expm1(-exponent) * offset,

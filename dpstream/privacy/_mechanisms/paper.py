@@ -11,7 +11,8 @@ from fractions import Fraction
 from sketches import Contract
 
 from .. import _noise
-from .base import LARGEST, Band, Goal, Mechanism, cut
+from .base import LARGEST, Band, Mechanism, cut
+from .goal import Goal
 
 _TO_FLOAT = Fraction(1, 2**50)  # the relative error of handing an estimate to OpenDP as a float
 _CAUCHY_STEPS = 2**20

@@ -11,7 +11,8 @@ import math
 from fractions import Fraction
 
 from .. import _noise
-from .base import Goal, Mechanism
+from .base import Mechanism
+from .goal import Goal
 from .grid import Grid
 
 
@@ -29,7 +30,7 @@ class Support:
 
 
 class Purified(Mechanism):
-    pure = one_release_a_seed = True
+    pure = planned_only = True
 
     def __init__(self, inner: Mechanism, support: Support) -> None:
         super().__init__(inner.goal, inner.contract, inner.sensitivity)

@@ -39,7 +39,7 @@ from dpstream.window._store import CountStore, instance_nbytes
 from sketches import Contract
 from sketches._core.input.events import MAX_MASS, Events
 from sketches._core.params import real, whole
-from sketches._core.protocols import Number, State
+from sketches._core.protocols import Number, Reading, State
 from sketches._core.sizing import largest
 from sketches._core.sketch import Sketch
 from sketches._core.table import MIN_DELTA
@@ -75,7 +75,7 @@ def _half_width(gap: float) -> float:
     return gap / (2 - 2 * gap)
 
 
-class Histogram(CountStore):
+class Histogram(CountStore, Reading):
     name = "histogram"
 
     def __init__(self, sketch: Sketch, length: int, block: int, gap: float, xi: float) -> None:
@@ -125,6 +125,12 @@ class Histogram(CountStore):
             min(eta * _pairs(self.length, self._block), 1.0),
             rounding,
         )
+
+    def tail(self, rho: float, tau: float) -> None:
+        """Its error is more than an instance's, and only the contract has been derived."""
+
+    def exact_phase(self) -> None:
+        """Even exact instances only bracket the window."""
 
     def describe(self) -> str:
         return (
@@ -198,7 +204,10 @@ class Histogram(CountStore):
         """The last instance that covers the whole window."""
         return max(bisect_right(self._starts, self._recent.stop - self.length) - 1, 0)
 
-    def estimate(self) -> Number:
+    def reading(self) -> Reading:
+        return self
+
+    def raw_estimate(self) -> Number:
         self._catch_up()
         at = self._bracket()
         older = self._instances[at].raw_estimate()

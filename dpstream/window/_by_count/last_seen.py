@@ -16,7 +16,7 @@ from sketches._core.input.events import BLOCK, Events, plain
 from sketches._core.kernels.jit import kernel
 from sketches._core.kernels.prf import U, hash_block
 from sketches._core.params import whole
-from sketches._core.protocols import Number, State
+from sketches._core.protocols import ExactPhase, Number, Reading, State
 from sketches._core.sketch import Sketch
 from sketches._distinct.occupancy import cell_of
 
@@ -26,7 +26,7 @@ _LAST_POSITION = 2**63 - 1
 _RUN = 1024  # keys hashed at a time, so that their hashes stay in the first-level cache
 
 
-class LastSeen(CountStore):
+class LastSeen(CountStore, Reading):
     """With `exact_start`, it keeps the events themselves until they could take half the cells' memory."""
 
     name = "last seen"
@@ -46,14 +46,22 @@ class LastSeen(CountStore):
     def over(
         cls, sketch: DistinctCount, length: int, rho: float, eta: float, noise: float = 0.0
     ) -> "LastSeen | None":
-        """None if no table reaches this accuracy. With `noise` it is for "direct", and starts as a table."""
+        """None if no table reaches this accuracy. With `noise` it is for "direct"."""
         sketch = sketch.bounded(length)
-        prototype = sketch.tuned_direct(rho, eta, noise) if noise else sketch.retuned(rho, eta)
+        prototype = (
+            sketch.tuned_direct(rho, eta, noise, exact_start=True) if noise else sketch.retuned(rho, eta)
+        )
         return cls(prototype, length) if prototype.cell_matrix() else None
 
     def describe(self) -> str:
         sizes = f"levels {self._matrix[0]}, buckets {self._matrix[1]:,}"
         return f"last-seen cells ({sizes}) for the last {self.length:,} events"
+
+    def exact_phase(self) -> ExactPhase | None:
+        return ExactPhase(self._most_early, "events") if self._most_early else None
+
+    def exact_load(self) -> int:
+        return self._position
 
     def add(self, events: Events) -> None:
         if self._position + len(events.codes) > _LAST_POSITION:
@@ -63,18 +71,19 @@ class LastSeen(CountStore):
                 Events(events.codes, None if events.weights is None else np.sign(events.weights))
             )
         else:
-            self._stamp(self._allocated(), events, self._position)
+            self._cells, self._early = self._as_cells(), Backlog(self.sketch)
+            self._stamp(self._cells, events, self._position)
         self._position += len(events.codes)
 
-    def _allocated(self) -> NDArray[np.int64]:
-        if self._cells is None:
-            self._cells = np.zeros(self._size, np.int64)
-            position = 0
-            for events in self._early:
-                self._stamp(self._cells, events, position)
-                position += len(events.codes)
-            self._early = Backlog(self.sketch)
-        return self._cells
+    def _as_cells(self) -> NDArray[np.int64]:
+        """The cells, or new ones for the early events."""
+        if self._cells is not None:
+            return self._cells
+        cells, position = np.zeros(self._size, np.int64), 0
+        for events in self._early:
+            self._stamp(cells, events, position)
+            position += len(events.codes)
+        return cells
 
     def _stamp(self, cells: NDArray[np.int64], events: Events, position: int) -> None:
         table = cells, *self._matrix
@@ -82,19 +91,22 @@ class LastSeen(CountStore):
             codes, weights = events.take(slice(at, at + BLOCK))
             _stamp_block(*table, plain(codes), None if weights is None else plain(weights), position + at)
 
-    def estimate(self) -> Number:
+    def reading(self) -> Reading:
+        return self
+
+    def raw_estimate(self) -> Number:
         if self._cells is not None:
-            return self.sketch.from_direct(self.statistic())
+            return self.sketch.from_direct(self.direct_statistic())
         if not self._early.mass:
             return 0
         codes = np.concatenate([codes for events in self._early for codes, _ in events.blocks()])
         codes.sort()
         return 1 + int(np.count_nonzero(codes[1:] != codes[:-1]))
 
-    def statistic(self) -> int:
+    def direct_statistic(self) -> int:
         if not self._position:
             return 0
-        return int(np.count_nonzero(self._allocated() > max(self._position - self.length, 0)))
+        return int(np.count_nonzero(self._as_cells() > max(self._position - self.length, 0)))
 
     def nbytes(self) -> int:
         return self._early.nbytes() if self._cells is None else self._cells.nbytes

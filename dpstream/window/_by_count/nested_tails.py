@@ -19,7 +19,7 @@ from dpstream.window._store import CountStore
 from sketches._core.container import checked_array
 from sketches._core.input.events import Events, plain
 from sketches._core.kernels.jit import kernel
-from sketches._core.protocols import Number, State
+from sketches._core.protocols import Number, Reading, State
 from sketches._core.sketch import Sketch
 from sketches._exact.lis import LIS, Floats, successor
 
@@ -29,7 +29,7 @@ _LAST_POSITION = 2**62
 _GROUP = 32  # stamps compared at a time, in a loop that vectorises
 
 
-class NestedTails(CountStore):
+class NestedTails(CountStore, Reading):
     name = "nested tails"
     sketch: LIS
 
@@ -68,7 +68,10 @@ class NestedTails(CountStore):
         waiting.drop_before(position)
         self._row, self._stamps = row[:, :count].copy(), stamps[:count].copy()
 
-    def estimate(self) -> Number:
+    def reading(self) -> Reading:
+        return self
+
+    def raw_estimate(self) -> Number:
         if not self._waiting:
             return len(self._stamps)
         sketch = self.sketch.empty_like()

@@ -5,7 +5,7 @@ import math
 from dpstream.window._store import CountStore
 from sketches._core.contract import DEFAULT_ETA
 from sketches._core.input.events import Events
-from sketches._core.protocols import Footprint, Number, State
+from sketches._core.protocols import Footprint, Reading, State
 from sketches._core.sketch import Sketch
 
 from .backlog import Backlog
@@ -42,11 +42,9 @@ class Ring(CountStore):
         self._events.append_keeping(events, self.length)
         self.mass = self._events.mass
 
-    def estimate(self) -> Number:
-        return self._events.feed(self.sketch.fresh()).raw_estimate()
-
-    def statistic(self) -> Number:
-        return self._events.feed(self.sketch.fresh()).direct_statistic()
+    def reading(self) -> Reading:
+        """A shift is a replacement, so it too moves the number of keys by at most 1."""
+        return self._events.feed(self.sketch.fresh())
 
     def nbytes(self) -> int:
         return self._events.nbytes()

@@ -1,13 +1,42 @@
 """Windows by time for sketches that merge: each event goes to one pane, and a query merges a window's."""
 
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any, Self
 
 from dpstream._time.units import Times
 from sketches._core.input.events import Events
+from sketches._core.protocols import ExactPhase, Number, Reading
 from sketches._core.sketch import Sketch
 
 from .time_store import TimeStore, run_starts
+
+
+class Union(Reading):
+    """One window, read from its panes. `panes` gives them anew at each call, so they may be on disk."""
+
+    def __init__(self, prototype: Sketch, panes: Callable[[], Iterable[Sketch]]) -> None:
+        self._prototype, self._panes = prototype, panes
+
+    def merged(self) -> Sketch:
+        merged = self._prototype.fresh()
+        for pane in self._panes():
+            merged.merge(pane)
+        return merged
+
+    def raw_estimate(self) -> Number:
+        return self.merged().raw_estimate()
+
+    def direct_statistic(self) -> Number:
+        return self.merged().direct_statistic()
+
+    def exact_load(self) -> int:
+        """That of the fullest pane. An event is in one pane, and a replacement keeps its time."""
+        return max((pane.exact_load() for pane in self._panes()), default=0)
+
+    def exact_answer(self) -> Number:
+        """Not from `merged`, in which panes that are each exact may have become a table."""
+        return self._prototype.exact_union(self._panes())
 
 
 class Panes(TimeStore):
@@ -24,13 +53,18 @@ class Panes(TimeStore):
         for start, stop in pairwise([*run_starts(panes), len(panes)]):
             self._instance(int(panes[start])).absorb(events.take(slice(start, stop)))
 
-    def window(self, window: int) -> Sketch:
+    def exact_phase(self) -> ExactPhase | None:
+        return (phase := self.sketch.exact_phase()) and phase._replace(unit=f"{phase.unit} a pane")
+
+    def reading(self, window: int) -> Union:
         self.check_live(window)
-        panes, merged = self.schedule.panes_of(window), self.sketch.fresh()
-        for pane in panes if len(panes) <= len(self.sketches) else sorted(self.sketches):
-            if pane in panes and pane in self.sketches:
-                merged.merge(self.sketches[pane])
-        return merged
+        panes = self.schedule.panes_of(window)
+        numbers = panes if len(panes) <= len(self.sketches) else sorted(self.sketches)
+        held = [self.sketches[pane] for pane in numbers if pane in panes and pane in self.sketches]
+        return Union(self.sketch, lambda: held)
+
+    def window(self, window: int) -> Sketch:
+        return self.reading(window).merged()
 
     def merge(self, other: Self) -> None:
         for pane, sketch in list(other.sketches.items()):

@@ -16,7 +16,7 @@ from dpstream._time.units import Times, iso
 from dpstream.window._store import Store, instance_nbytes
 from sketches._core.input.events import MAX_MASS, Events
 from sketches._core.params import whole
-from sketches._core.protocols import State
+from sketches._core.protocols import Reading, State
 from sketches._core.sketch import Sketch
 
 
@@ -66,6 +66,9 @@ class TimeStore(Store):
         oldest = self._oldest_needed() if self.live.windows else math.inf
         self.sketches = {number: sketch for number, sketch in self.sketches.items() if number >= oldest}
         self.mass = self._held_mass()
+
+    def reading(self, window: int) -> Reading:
+        return self.window(window)
 
     def nbytes(self) -> int:
         return sum(map(instance_nbytes, self.sketches.values()))
