@@ -112,7 +112,11 @@ class Job:
         self.statistic.note_missing_units()
         statistic = self.statistic if "epsilon" in self.terms else self._with_bounds()
         with usage():
-            design = statistic.design(**self.terms) if "epsilon" in self.terms else None
+            design = (
+                statistic.design(self.checkpoint is not None, **self.terms)
+                if "epsilon" in self.terms
+                else None
+            )
             summary = statistic.plain(self.terms.get("alpha")) if design is None else design.summary
             self._open(statistic, summary, None, ["-"])  # the reader checks its flags; nothing is read
         self._open(statistic, summary, None, self.files)  # and that the files exist, before any is written

@@ -122,7 +122,10 @@ Epsilon = Annotated[
 ]
 Delta = Annotated[float | None, option("Privacy", "--delta", "D", "In all. Default: 1e-6.")]
 Mechanism = Annotated[
-    str | None, option("Privacy", "--mechanism", "M", "smooth (default), direct, laplace or cauchy.")
+    str | None,
+    option(
+        "Privacy", "--mechanism", "M", "smooth (default), auto (the least error), direct, laplace or cauchy."
+    ),
 ]
 NoPrivacy = Annotated[bool, option("Privacy", "--no-privacy", None, "Print the answer without noise.")]
 MaxWeight = Annotated[
@@ -150,6 +153,10 @@ Alpha = Annotated[
         "A",
         "The relative error; 0 keeps exact counts. Default: 0.1, or 0.01 with --no-privacy.",
     ),
+]
+Memory = Annotated[
+    str | None,
+    option("Accuracy", "--memory", "8MB", "A ceiling on the state, filled with the most accurate that fits."),
 ]
 Confidence = Annotated[
     float | None, option("Accuracy", "--confidence", "C", "Of the interval. Default: 0.95.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sketches._core.params import brief
 
-from ._release import Release
+from ._release import Outcome
 from ._terms import typed
 
 
@@ -52,7 +52,7 @@ class Book:
         self._lock = threading.Lock()
         self._process = os.getpid()
         self._paid: dict[str, set[str]] = {}
-        self._releases: dict[tuple[str, str], Release] = {}
+        self._releases: dict[tuple[str, str], Outcome] = {}
         self._spent = Fraction(0), Fraction(0)
 
     def spent(self) -> tuple[Fraction, Fraction]:
@@ -90,11 +90,11 @@ class Book:
                 paid.add(charge.name)
                 self._spent = self._spent[0] + charge.epsilon, self._spent[1] + charge.delta
 
-    def recorded(self, query: str, labels: list[str]) -> dict[str, Release]:
+    def recorded(self, query: str, labels: list[str]) -> dict[str, Outcome]:
         """Those of a query's releases that have been made already."""
         return {label: self._releases[query, label] for label in labels if (query, label) in self._releases}
 
-    def record(self, charge: Charge, drawn: dict[str, Release]) -> dict[str, Release]:
+    def record(self, charge: Charge, drawn: dict[str, Outcome]) -> dict[str, Outcome]:
         """Keep new releases. Returns the ones that stand, which are another copy's if it came first."""
         with self._lock:
             return {

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from dpstream._durable import SQLITE_PRAGMAS
 
 from ._budget import Book, Budget, Charge, checked_totals
-from ._release import Release
+from ._release import Outcome, outcome_of
 
 _APPLICATION_ID = int.from_bytes(b"DPSL")
 _VERSION = 1
@@ -37,7 +37,7 @@ class Spend(NamedTuple):
     description: str
     epsilon: float
     delta: float
-    releases: dict[str, Release]
+    releases: dict[str, Outcome]
 
 
 class Ledger(Budget):
@@ -102,7 +102,7 @@ class _FileBook(Book):
                 )
             }
             for query, label, spend, release in db.execute("SELECT * FROM releases ORDER BY rowid"):
-                lines[query, spend].releases[label] = Release(**json.loads(release))
+                lines[query, spend].releases[label] = outcome_of(json.loads(release))
         return list(lines.values())
 
     def _create(self) -> None:
@@ -169,21 +169,21 @@ class _FileBook(Book):
                 (charge.query, charge.name, str(charge.epsilon), str(charge.delta), charge.description, now),
             )
 
-    def _read(self, db: sqlite3.Connection, query: str, labels: list[str]) -> dict[str, Release]:
+    def _read(self, db: sqlite3.Connection, query: str, labels: list[str]) -> dict[str, Outcome]:
         found = {}
         for label in labels:
             row = db.execute(
                 "SELECT release FROM releases WHERE query = ? AND label = ?", (query, label)
             ).fetchone()
             if row:
-                found[label] = Release(**json.loads(row[0]))
+                found[label] = outcome_of(json.loads(row[0]))
         return found
 
-    def recorded(self, query: str, labels: list[str]) -> dict[str, Release]:
+    def recorded(self, query: str, labels: list[str]) -> dict[str, Outcome]:
         with self._transaction() as db:
             return self._read(db, query, labels)
 
-    def record(self, charge: Charge, drawn: dict[str, Release]) -> dict[str, Release]:
+    def record(self, charge: Charge, drawn: dict[str, Outcome]) -> dict[str, Outcome]:
         with self._transaction(write=True) as db:
             db.executemany(
                 "INSERT OR IGNORE INTO releases VALUES (?, ?, ?, ?)",

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +30,31 @@ class Release:
             f"{figure(self.value)} ({self.confidence * 100:.10g}% interval {figure(self.lower)} to "
             f"{figure(self.upper)}; epsilon {self.epsilon:g}, delta {self.delta:g}, {self.mechanism})"
         )
+
+
+@dataclass(frozen=True, slots=True)
+class Sheet:
+    """One step of a private table: the groups that passed, the bounds that were chosen, or noisy values.
+
+    `contents` holds JSON values, and may be published. docs/formats.md describes them.
+    """
+
+    contents: dict[str, Any]
+
+    def to_json(self) -> str:
+        return json.dumps({"contents": self.contents})
+
+    def __str__(self) -> str:
+        groups = self.contents.get("groups")
+        return json.dumps(self.contents) if groups is None else f"{len(groups):,} groups (--json lists them)"
+
+
+Outcome = Release | Sheet
+
+
+def outcome_of(fields: dict[str, Any]) -> Outcome:
+    """The inverse of `asdict`."""
+    return Sheet(dict(fields["contents"])) if "contents" in fields else Release(**fields)
 
 
 def figure(value: float) -> str:

@@ -25,9 +25,21 @@ class Batch:
     values: NDArray[np.float64] | None = None
     times: NDArray[np.datetime64] | None = None
     edges: NDArray[np.int64] | None = None
+    users: pa.Table | None = None
+    groups: pa.Table | None = None
+    amounts: NDArray[np.float64] | None = None
     position: dict[str, Any]
     provisional: bool = False
 
     def __len__(self) -> int:
-        columns = (self.keys, self.weights, self.values, self.times, self.edges)
+        columns = (
+            self.keys,
+            self.weights,
+            self.values,
+            self.times,
+            self.edges,
+            self.users,
+            self.groups,
+            self.amounts,
+        )
         return next((len(column) for column in columns if column is not None), 0)

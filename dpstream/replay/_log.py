@@ -32,6 +32,9 @@ def read_log(
     value: Column | None = None,
     time: Column | Sequence[Column] | None = None,
     edge: Sequence[Column] | None = None,
+    user: Column | Sequence[Column] | None = None,
+    by: Column | Sequence[Column] | None = None,
+    metric: Column | Sequence[Column] | None = None,
     format: LogFormat = LogFormat(),  # noqa: B008 (frozen)
     min_weight: int | None = None,
     max_weight: int | None = None,
@@ -47,10 +50,14 @@ def read_log(
     [min_weight, max_weight], a vertex outside [0, vertices) or its cost outside [1, max_cost]. `on_invalid`
     is "stop" (raise LogError), "skip", or "clip" (move weights and costs into range, skip the rest).
     `resume` is a `Batch.position` from an earlier run with the same arguments. docs/logs.md has the rules.
+
+    For a table, `user` and `by` are read as `key` is, into `Batch.users` and `Batch.groups`, and the `metric`
+    columns as `value` is, into the columns of `Batch.amounts`.
     """
     given = {"key": key, "weight": weight, "value": value, "time": time, "edge": edge}
-    counts = {"key": None, "weight": [1], "value": [1], "time": [1, 2], "edge": [3]}
-    roles = {role: columns_of(role, c, counts[role]) for role, c in given.items() if c is not None}
+    given |= {"user": user, "by": by, "metric": metric}
+    counts = {"weight": [1], "value": [1], "time": [1, 2], "edge": [3]}
+    roles = {role: columns_of(role, c, counts.get(role)) for role, c in given.items() if c is not None}
     if not roles:
         raise LogError("no column to read. Pass --key, --weight, --value, --time or --edge.")
     if on_invalid not in ("stop", "skip", "clip"):

@@ -16,7 +16,7 @@ _MAX_COLUMN_NUMBER = 1_000_000
 
 @dataclass(frozen=True)
 class Request:
-    roles: dict[str, tuple[Column, ...]]  # "key", "weight", "value", "time", "edge"
+    roles: dict[str, tuple[Column, ...]]  # by the name of their flag
     format: LogFormat
     min_weight: int | None
     max_weight: int | None

@@ -10,6 +10,8 @@ from dpstream.replay._cells._numbers import LARGEST, read_floats, read_integers,
 from dpstream.replay._cells._times import read_times
 from dpstream.replay._request import Request
 
+_TEXT_FIELDS = {"key": "keys", "user": "users", "by": "groups"}
+
 
 def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
     """The fields of a Batch, and how many of its rows were clipped."""
@@ -22,16 +24,19 @@ def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
     }
     clipped = np.zeros(len(bad), np.bool_)
     fields: dict[str, Any] = {}
-    if "key" in cells:
-        names = request.roles["key"]
-        keys = [read_keys(c, block, repr(name), form) for c, name in zip(cells["key"], names, strict=True)]
-        fields["keys"] = pa.Table.from_batches(
-            [pa.RecordBatch.from_arrays(keys, names=list(map(str, names)))]
-        )
+    for role, field in _TEXT_FIELDS.items():
+        if role in cells:
+            names = request.roles[role]
+            keys = [read_keys(c, block, repr(name), form) for c, name in zip(cells[role], names, strict=True)]
+            fields[field] = pa.Table.from_batches(
+                [pa.RecordBatch.from_arrays(keys, names=list(map(str, names)))]
+            )
     if "weight" in cells:
         fields["weights"] = _weights(cells["weight"][0], block, request, clipped)
     if "value" in cells:
         fields["values"] = read_floats(cells["value"][0], block, form)
+    if "metric" in cells:
+        fields["amounts"] = np.column_stack([read_floats(column, block, form) for column in cells["metric"]])
     if "edge" in cells:
         fields["edges"] = _edges(cells["edge"], block, request, clipped)
     if "time" in cells:
@@ -41,7 +46,8 @@ def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
         bits = pa.py_buffer(np.packbits(good, bitorder="little"))
         mask = pa.Array.from_buffers(pa.bool_(), len(good), [None, bits])
         fields = {
-            name: field.filter(mask) if name == "keys" else field[good] for name, field in fields.items()
+            name: field.filter(mask) if isinstance(field, pa.Table) else field[good]
+            for name, field in fields.items()
         }
         clipped &= good
     return fields, int(np.count_nonzero(clipped))

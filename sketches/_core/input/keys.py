@@ -35,24 +35,36 @@ def fingerprint(key: object) -> int:
     """
     if isinstance(key, str):
         return _of_text(key.encode("utf-8", "surrogatepass"))
-    if type(key) is int or (isinstance(key, _INTEGERS) and not isinstance(key, np.timedelta64)):
-        number = int(key)
-        return number & _MASK if -(2**63) <= number < 2**63 else _of_text(str(Decimal(number)).encode())
+    if type(key) is int and -(2**63) <= key < 2**63:
+        return key & _MASK
     if isinstance(key, tuple):
         parts = [fingerprint(part) for part in key]
         if len(parts) == 1:
             return parts[0]
         return _murmur(struct.pack(f"<{len(parts)}Q", *parts), murmur.TUPLE_SEED)
+    return _of_text(spelling(key))
+
+
+def spelling(key: object) -> bytes:
+    """The text that stands for a key of one part, in UTF-8. Two keys are the same if their spellings are.
+
+    >>> spelling(42.0), spelling(True), spelling(0.5)
+    (b'42', b'1', b'0.5')
+    """
+    if isinstance(key, str):
+        return key.encode("utf-8", "surrogatepass")
+    if isinstance(key, _INTEGERS) and not isinstance(key, np.timedelta64):
+        return str(Decimal(int(key))).encode()  # str() of an int refuses over 4,300 digits
     if isinstance(key, bytes | bytearray):
-        return _of_text(bytes(key))
+        return bytes(key)
     if isinstance(key, float | np.floating | Decimal):
         if math.isnan(key):
             raise ValueError("NaN is not a key. Drop or fill missing keys first.")
         if math.isfinite(key) and key == int(key):
-            return fingerprint(int(key))
-        return fingerprint(str(key) if isinstance(key, Decimal) else repr(float(key)))
+            return spelling(int(key))
+        return spelling(str(key) if isinstance(key, Decimal) else repr(float(key)))
     if isinstance(key, UUID):
-        return fingerprint(str(key))
+        return spelling(str(key))
     if key is None or type(key).__name__ in ("NAType", "NaTType"):
         raise ValueError(f"{key} is not a key. Drop or fill missing keys first.")
     raise TypeError(f"{brief(key)} is not a key: use text, bytes, a number, a UUID or a tuple of those.")
