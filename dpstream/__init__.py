@@ -11,6 +11,7 @@ from .privacy._privatize import median_trick, privatize
 from .privacy._release import Release
 from .query._private_query import PrivateQuery
 from .query._private_series import PrivateSeries, WindowRelease
+from .query._private_table import PrivateTable
 from .window import SlidingWindow, SmoothHistogram
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Plan",
     "PrivateQuery",
     "PrivateSeries",
+    "PrivateTable",
     "Release",
     "SlidingWindow",
     "SmoothHistogram",
@@ -32,6 +34,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """`dpstream.knapsack` and its like work after a bare `import dpstream`, and cost nothing until then."""
-    if name in ("bench", "graph", "knapsack", "replay", "spark"):
+    if name in ("bench", "graph", "knapsack", "metrics", "replay", "spark"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,27 +7,34 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 _SATURATED = 2**62
 _features = threading.Lock()
 
 
-def _opendp(name: str, kind: str, scale: float) -> Any:
+def _opendp(name: str, kind: str, scale: float, vectors: bool = False) -> Any:
     from opendp import domains, measurements, metrics, mod
 
     domain = domains.atom_domain(T=kind, nan=False) if kind == "f64" else domains.atom_domain(T=kind)
+    space = domain, metrics.absolute_distance(T=kind)
+    if vectors:
+        distance = metrics.l2_distance if name == "gaussian" else metrics.l1_distance
+        space = domains.vector_domain(domain), distance(T=kind)
     with _features:  # OpenDP's feature switch is global, so it is left as it was found
         was_enabled = "contrib" in mod.GLOBAL_FEATURES
         mod.enable_features("contrib")
         try:
-            return getattr(measurements, f"make_{name}")(domain, metrics.absolute_distance(T=kind), scale)
+            return getattr(measurements, f"make_{name}")(*space, scale)
         finally:
             if not was_enabled:
                 mod.disable_features("contrib")
 
 
 @lru_cache(maxsize=64)
-def _on_integers(name: str, scale: float) -> Any:
-    return _opendp(name, "i64", scale)
+def _on_integers(name: str, scale: float, vectors: bool = False) -> Any:
+    return _opendp(name, "i64", scale, vectors)
 
 
 def rounded_up(scale: Fraction) -> float:
@@ -52,6 +59,13 @@ def discrete_gaussian(scale: float) -> int:
     if scale > _SATURATED / 1000:  # so that OpenDP's cut to 64 bits is 2,000 deviations out
         raise OverflowError("the noise would not fit in 64 bits. Raise epsilon.")
     return int(_on_integers("gaussian", scale)(0))
+
+
+def add_to_each(name: str, points: NDArray[np.int64], scale: float) -> NDArray[np.int64]:
+    """Independent discrete "laplace" or "gaussian" noise, added exactly. The sums are then cut to 64 bits."""
+    if not len(points):
+        return points
+    return np.array(_on_integers(name, scale, True)(np.array(points, np.int64)), np.int64)
 
 
 def add_laplace(center: float, scale: float) -> float:

@@ -5,14 +5,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._design import Design
 from dpstream.privacy._ledger import Ledger
 from dpstream.privacy._part import Part, Parts
 from dpstream.privacy._plan import size_warning
-from dpstream.privacy._publisher import Publisher
+from dpstream.privacy._terms import Terms
 from sketches._core.params import brief
 from sketches._core.signals import uninterrupted
 from sketches._core.summary import UNPICKLABLE, Summary
@@ -20,6 +20,24 @@ from sketches._core.summary import UNPICKLABLE, Summary
 from . import _checkpoint_file
 
 _Summary = TypeVar("_Summary", bound=Summary)
+_Held = TypeVar("_Held", covariant=True)
+
+
+class Designed(Protocol[_Held]):
+    """What an engine asks of a `Design`, or of a table's."""
+
+    @property
+    def terms(self) -> Terms: ...
+    @property
+    def summary(self) -> _Held: ...
+    @property
+    def template(self) -> _Held | None: ...
+    @property
+    def plan(self) -> Any: ...
+    @property
+    def description(self) -> str: ...
+    def saved(self) -> dict[str, Any]: ...
+    def publisher(self, budget: Budget | None, description: str) -> Any: ...
 
 
 class Engine(Generic[_Summary]):
@@ -27,12 +45,13 @@ class Engine(Generic[_Summary]):
 
     #: The name in checkpoints, which must never change.
     kind: ClassVar[str]
+    design_type: ClassVar[Any] = Design
 
     def __init__(
-        self, design: Design[_Summary], budget: Budget | None, description: str | None = None
+        self, design: Designed[_Summary], budget: Budget | None, description: str | None = None
     ) -> None:
         self.summary, self.terms, self.plan, self._design = design.summary, design.terms, design.plan, design
-        self.publisher = Publisher(design.terms, design.mechanism, budget, description or design.description)
+        self.publisher = design.publisher(budget, description or design.description)
         self.position: Any = None
         self._lock = (
             self.summary.state_lock
@@ -91,7 +110,7 @@ class Engine(Generic[_Summary]):
         if state["checkpoint"] != cls.kind:
             raise ValueError(f"{path} holds a {state['checkpoint']}, not a {cls.kind}.")
         try:
-            self = cls(Design.restored(state["terms"], state["summary"]), budget, str(state["description"]))
+            self = cls(cls.design_type.restored(state["terms"], state["summary"]), budget, str(state["description"]))
             self._files, self._shared, self._parts = {path}, {path}, Parts(state["merged"])
             self.position = json.loads(state["position"])
             self.publisher.id = str(state["spends"]["id"])

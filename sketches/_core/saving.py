@@ -11,14 +11,14 @@ from .protocols import Saved
 KINDS: dict[str, type[Saved]] = {}
 
 
-def dump(state: Any, attachments: list[Any] | None = None) -> bytes:
-    """Bytes for a structure that holds summaries. Users' own objects go to `attachments`, for pickle."""
+def dump(state: Any, attachments: list[Any] | None = None, attached: type = object) -> bytes:
+    """Bytes for a structure that holds summaries. Other objects of the `attached` type go to `attachments`."""
 
     def encode(value: Any) -> Any:
         if Saved in type(value).__mro__:
             kind = vars(type(value)).get("saved_as", type(value))
             return {"$summary": [kind, value.saved_state(), value.weight_rule]}
-        if attachments is None:
+        if attachments is None or not isinstance(value, attached):
             name = (value if isinstance(value, type) else type(value)).__name__
             raise TypeError(
                 f"only built-in sketches can be saved as bytes, and this holds a {name}. Use pickle."
