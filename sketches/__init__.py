@@ -9,6 +9,7 @@ from ._core.saving import from_bytes
 from ._distinct.distinct_count import DistinctCount
 from ._distinct.knw_l0 import KNWL0
 from ._exact.lis import LIS
+from ._exact.present import Present
 from ._exact.sum import Sum
 from ._forest.agm_mst import AGMMST
 from ._norms.ams import AMS
@@ -24,6 +25,7 @@ __all__ = [
     "DistinctCount",
     "GangulyWoodruffLp",
     "KNPWLp",
+    "Present",
     "Sum",
     "from_bytes",
 ]

@@ -3,6 +3,7 @@
 What becomes of a row depends on that row alone, so no rule here changes a sensitivity.
 """
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from dpstream._time.units import FIRST, LAST, SECOND, Times, instants
 from sketches import AGMMST, Sum
 from sketches._core.input.events import Events, WeightRule
+from sketches._core.input.numerals import RoundedKeysWarning, warn_of_floats
 from sketches._core.input.tabular import as_list, rows
 from sketches._core.params import brief
 from sketches._core.sketch import Sketch
@@ -26,10 +28,14 @@ _MODES = ("clip", "skip", "stop")
 _DAY = 86_400 * SECOND
 _WHOLE = ("byte", "short", "integer", "long")
 _NUMBERS = (*_WHOLE, "float", "double")
+_FLOAT_BITS = {"float": 24, "double": 53}
 _TEXT = ("string", "varchar", "char")
 #: For each role, the names of the Spark types that it takes, and the same in words.
 _TYPES = {
-    "key": ((*_NUMBERS, *_TEXT, "binary", "boolean", "decimal"), "text, binary, a boolean or a number"),
+    "key": (
+        (*_NUMBERS, *_TEXT, "binary", "boolean", "decimal", "date"),
+        "text, binary, a boolean, a date or a number",
+    ),
     "edge": (_NUMBERS, "an integer or a float"),
     "time": ((*_NUMBERS, "timestamp", "timestamp_ntz", "date"), "a timestamp, a date or seconds since 1970"),
     "weight": (_NUMBERS, "an integer or a float"),
@@ -90,6 +96,8 @@ class Columns:
                     f"the {role.split()[-1]} column {brief(name)} is {field.dataType.simpleString()}, "
                     f"and must be {words}. Convert it with try_cast, which no bad value can stop."
                 )
+            if role == "key" and (bits := _FLOAT_BITS.get(field.dataType.typeName())):
+                warn_of_floats(f"the key column {brief(name)} is of floats, and may hold some of", bits)
         return selected
 
     def events(self, table: Any, sketch: Sketch) -> tuple[Events, Times, NDArray[np.int64]]:
@@ -178,14 +186,18 @@ def _present(column: Any) -> Mask | None:
 
 
 def _encoded(sketch: Sketch, items: Any) -> tuple[NDArray[Any], Mask | None]:
-    """The codes of the items that the sketch takes, and which those are; None for all."""
-    with suppress(TypeError, ValueError):
-        return sketch.encoding.many(items), None
-    codes, valid = [], np.zeros(len(items), np.bool_)
-    for row, item in enumerate(rows(items)):
+    """The codes of the items that the sketch takes, and which those are; None for all.
+
+    Executors' logs get shared, so no row may cause a warning there. `select` warns from the type instead.
+    """
+    with warnings.catch_warnings(action="ignore", category=RoundedKeysWarning):
         with suppress(TypeError, ValueError):
-            codes.append(sketch.encoding.one(item))
-            valid[row] = True
+            return sketch.encoding.many(items), None
+        codes, valid = [], np.zeros(len(items), np.bool_)
+        for row, item in enumerate(rows(items)):
+            with suppress(TypeError, ValueError):
+                codes.append(sketch.encoding.one(item))
+                valid[row] = True
     return np.fromiter(codes, sketch.encoding.dtype, len(codes)), valid
 
 

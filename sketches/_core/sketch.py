@@ -85,7 +85,7 @@ class Sketch(Summary, Windowable):
         return update
 
     def update_many(self, items: Any, weights: Any = None) -> None:
-        """Add a batch from lists, numpy, pandas or Arrow. If any event is refused, none is added."""
+        """Add a batch from any iterable, array or data frame. If any event is refused, none is added."""
         self.absorb(self.encoding.events(items, weights, self.weight_rule))
 
     def merge(self, other: Self) -> None:

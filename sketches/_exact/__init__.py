@@ -1,1 +1,1 @@
-"""Statistics that are kept exactly: a total, and the longest increasing subsequence."""
+"""Statistics that are kept exactly: a total, the keys present, and the longest increasing subsequence."""

@@ -33,7 +33,7 @@ def long_stream(case, seed=0):
 
 
 def test_every_sketch_is_exported_and_documented():
-    assert {"AMS", "KNWL0", "DistinctCount", "Sum"} <= {cls.__name__ for cls in CLASSES}
+    assert {"AMS", "KNWL0", "DistinctCount", "Present", "Sum"} <= {cls.__name__ for cls in CLASSES}
     for cls in CLASSES:
         assert cls.__name__ in sketches.__all__
         assert cls.saved_as == cls.__name__

@@ -14,7 +14,7 @@ from pyspark import TaskContext
 from pyspark.sql import functions as F
 
 import sketches
-from sketches import AGMMST, AMS, KNWL0, DistinctCount, GangulyWoodruffLp, KNPWLp, Sum
+from sketches import AGMMST, AMS, KNWL0, DistinctCount, GangulyWoodruffLp, KNPWLp, Present, Sum
 from sketches._core.input.keys import fingerprint
 from sketches._core.sketch import Sketch
 
@@ -29,6 +29,7 @@ TEMPLATES = [
     GangulyWoodruffLp(p=3, max_keys=5000, exact_start=False),
     AGMMST(vertices=40, max_cost=3, exact_start=False),
     Sum(),
+    Present(),
 ]
 
 
@@ -132,9 +133,11 @@ KEYS = {
     "string": ["", "042", "naïve \0 😀", "42"],
     "binary": [b"", b"\xff\x00", b"a", b"42"],
     "boolean": [True, False, True, True],
+    "date": [date(2024, 2, 29), date(1969, 12, 31), date(1600, 1, 1), date(9999, 12, 31)],
 }
 
 
+@pytest.mark.filterwarnings("ignore:the key column")
 @pytest.mark.parametrize("kind", KEYS)
 def test_keys_have_the_librarys_fingerprints(spark, kind):
     series = series_of(KNWL0(), alpha=0, checkpoint=None)
@@ -142,6 +145,17 @@ def test_keys_have_the_librarys_fingerprints(spark, kind):
     sketch = series._releases.sketch
     events, _, _ = series._columns.events(series._columns.select(frame, sketch).toArrow(), sketch)
     assert events.codes.tolist() == [fingerprint(key) for key in KEYS[kind]]
+
+
+def test_float_keys_draw_a_warning_by_their_type_and_never_by_their_rows(spark, recwarn):
+    series = series_of(KNWL0(), alpha=0, checkpoint=None)
+    sketch = series._releases.sketch
+    with pytest.warns(UserWarning, match="'key' is of floats"):
+        selected = series._columns.select(
+            spark.createDataFrame([(1, 2.0**60)], "time int, key double"), sketch
+        )
+    assert series._columns.events(selected.toArrow(), sketch)[0].codes.tolist() == [2**60]
+    assert not [warning for warning in recwarn if "floats" in str(warning.message)]
 
 
 def test_large_ids_beside_a_null_stay_apart(spark, drawn):

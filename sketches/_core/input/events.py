@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sketches._core.kernels.jit import kernel
 from sketches._core.params import whole
 
-from . import keys, tabular
+from . import blocks, keys, tabular
 
 # The most absolute weight that one sketch takes in all, so that no int64 counter can wrap.
 # The room left below 2^63 is for buffered updates of weight 1, which skip the check.
@@ -92,15 +92,19 @@ class WeightRule(NamedTuple):
             return None
         if np.isscalar(weights):
             return np.full(count, self.one(weights), np.int64)
+        checked = blocks.converted("weights", weights, self._of_block, count)
+        if len(checked) != count:
+            raise ValueError(f"items and weights differ in length: {count} and {len(checked)}.")
+        return checked
+
+    def _of_block(self, weights: Any) -> NDArray[np.int64]:
         weights = tabular.column("weights", weights)
-        if len(weights) != count:
-            raise ValueError(f"items and weights differ in length: {count} and {len(weights)}.")
         array = tabular.numbers(weights)
         if array is None:
             weights = tabular.as_list(weights)
             if set(map(type, weights)) == {int} and self.low <= min(weights) and max(weights) <= self.high:
                 return np.array(weights, np.int64)
-        elif count == 0 or self._admits(array):
+        elif len(array) == 0 or self._admits(array):
             return array.astype(np.int64, copy=False)
         checked = [self.one(weight, f"weights[{i}]") for i, weight in enumerate(tabular.as_list(weights))]
         return np.array(checked, np.int64)
@@ -115,14 +119,15 @@ class Encoding(NamedTuple):
 
     dtype: Any
     one: Callable[[Any], Any]
+    #: It takes one block: a list, an array or a table in memory.
     many: Callable[[Any], NDArray[Any]]
     #: Whether loaded codes are ones that `many` could have given.
     admits: Callable[[NDArray[Any]], bool] = lambda codes: True
 
     def events(self, items: Any, weights: Any, rule: WeightRule) -> Events:
-        """Check and encode a batch."""
-        codes = self.many(items)
+        """Check and encode a batch. A stream is read to its end first, so that a fault refuses all of it."""
+        codes = blocks.converted("items", items, self.many)
         return Events(codes, rule.many(weights, len(codes)))
 
 
-KEYS = Encoding(np.uint64, keys.fingerprint, keys.fingerprints)
+KEYS = Encoding(np.uint64, keys.fingerprint, keys.block_fingerprints)

@@ -1,14 +1,16 @@
-"""Keys to 64-bit fingerprints. A key's fingerprint depends on its own text alone.
+"""Keys to their spellings and 64-bit fingerprints. Both depend on the key alone, never on its neighbours.
 
 Text that spells an int64 the way Python prints it has that number as its fingerprint, so 42 and "42"
 agree without ints ever being formatted. Other text goes through MurmurHash3.
 """
 
-import math
 import struct
-import sys
+from collections.abc import Callable
+from datetime import date, datetime
 from decimal import Decimal
-from typing import Any
+from fractions import Fraction
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Interface, IPv6Network
+from typing import Any, TypeVar
 from uuid import UUID
 
 import mmh3
@@ -17,13 +19,16 @@ from numpy.typing import NDArray
 
 from sketches._core.params import brief
 
-from . import murmur, tabular
+from . import arrow, blocks, murmur, numerals, tabular
 
 Codes = NDArray[np.uint64]
+_Result = TypeVar("_Result")
 
 _MASK = 2**64 - 1
 _INTEGERS = int, np.integer, np.bool_
-_LIST_BLOCK = 8192
+_FLOATS = float, np.floating
+_DAYS = np.dtype("datetime64[D]")
+_FEW = 16  # keys in a list, below which a fast path costs more than it saves
 _INT64 = "n" if struct.calcsize("n") == 8 else "q"  # CPython converts to ssize_t twice as fast
 
 
@@ -42,32 +47,65 @@ def fingerprint(key: object) -> int:
         if len(parts) == 1:
             return parts[0]
         return _murmur(struct.pack(f"<{len(parts)}Q", *parts), murmur.TUPLE_SEED)
-    return _of_text(spelling(key))
+    return _of_text(_spelling_with_warning(key))
 
 
 def spelling(key: object) -> bytes:
     """The text that stands for a key of one part, in UTF-8. Two keys are the same if their spellings are.
 
-    >>> spelling(42.0), spelling(True), spelling(0.5)
-    (b'42', b'1', b'0.5')
+    >>> spelling(42.0), spelling(True), spelling(Decimal("0.50")), spelling(date(2024, 1, 31))
+    (b'42', b'1', b'0.5', b'2024-01-31')
     """
     if isinstance(key, str):
         return key.encode("utf-8", "surrogatepass")
     if isinstance(key, _INTEGERS) and not isinstance(key, np.timedelta64):
-        return str(Decimal(int(key))).encode()  # str() of an int refuses over 4,300 digits
-    if isinstance(key, bytes | bytearray):
+        return numerals.of_integer(int(key)).encode()
+    if isinstance(key, (bytes, bytearray)):
         return bytes(key)
-    if isinstance(key, float | np.floating | Decimal):
-        if math.isnan(key):
-            raise ValueError("NaN is not a key. Drop or fill missing keys first.")
-        if math.isfinite(key) and key == int(key):
-            return spelling(int(key))
-        return spelling(str(key) if isinstance(key, Decimal) else repr(float(key)))
-    if isinstance(key, UUID):
-        return spelling(str(key))
-    if key is None or type(key).__name__ in ("NAType", "NaTType"):
+    if isinstance(key, _FLOATS):
+        return numerals.of_float(key).encode()
+    if isinstance(key, Decimal):
+        return numerals.of_decimal(key).encode()
+    return _other_text(key).encode()
+
+
+def _other_text(key: object) -> str:
+    if isinstance(key, (UUID, IPv4Address, IPv4Network)):
+        return str(key)
+    if tabular.is_missing(key):
         raise ValueError(f"{key} is not a key. Drop or fill missing keys first.")
-    raise TypeError(f"{brief(key)} is not a key: use text, bytes, a number, a UUID or a tuple of those.")
+    if isinstance(key, np.datetime64) and key.dtype == _DAYS:
+        return str(key)
+    if isinstance(key, datetime | np.datetime64):
+        raise TypeError(
+            f"{brief(key)} is a time, which has no one spelling as a key. Use its date, or format it as text."
+        )
+    if isinstance(key, date):
+        return date.isoformat(key)
+    if isinstance(key, IPv6Network):
+        return f"{_other_text(key.network_address)}/{key.prefixlen}"
+    if isinstance(key, IPv6Address):
+        if key.ipv4_mapped is None:
+            return str(key)
+        # As servers log it. Python's own spelling of such an address depends on its version.
+        zone = f"%{key.scope_id}" if key.scope_id else ""
+        prefix = f"/{key.network.prefixlen}" if isinstance(key, IPv6Interface) else ""
+        return f"::ffff:{key.ipv4_mapped}{zone}{prefix}"
+    if isinstance(key, Fraction):
+        return numerals.of_fraction(key)
+    raise TypeError(
+        f"{brief(key)} is not a key: use text, bytes, a number, a date, a UUID, an IP address "
+        "or a tuple of those."
+    )
+
+
+def _spelling_with_warning(key: Any) -> bytes:
+    if isinstance(key, _FLOATS):
+        text = numerals.of_float(key)
+        if len(text) >= (16 if isinstance(key, float) else 4):  # the digits of 2**53, and of float16's 2**11
+            numerals.warn_if_rounded(key)
+        return text.encode()
+    return spelling(key)
 
 
 def _murmur(data: bytes, seed: int) -> int:
@@ -83,102 +121,155 @@ def _of_text(text: bytes) -> int:
 
 
 def fingerprints(keys: Any) -> Codes:
-    """The fingerprints of a batch. The result may share memory with `keys`."""
+    """The fingerprints of a batch or a stream. The result may share memory with `keys`."""
+    return blocks.converted("items", keys, block_fingerprints)
+
+
+def block_fingerprints(keys: Any) -> Codes:
+    """As `fingerprints`, for a list, an array or a table in memory, which it converts in one piece."""
+    if type(keys) is list:
+        return _of_list(keys)
     columns = tabular.fields(keys)
     if columns is not None:
         return _of_fields(columns)
     keys = tabular.column("items", keys)
-    numbers = tabular.numbers(keys)
-    if numbers is not None:
-        return _of_numbers(numbers)
-    if tabular.is_arrow(keys):
-        return _join([_of_arrow(chunk) for chunk in tabular.chunks(keys)])
+    array = _as_array("items", keys)
+    if array is not None:
+        integers, others = _integers(array)
+        if len(others):
+            texts, places = _distinct_spellings(array[others])
+            integers.view(np.uint64)[others] = np.fromiter(map(_of_text, texts), np.uint64, len(texts))[
+                places
+            ]
+        return integers.view(np.uint64)
+    if arrow.is_array(keys) and arrow.is_text(keys):
+        parts = [_of_arrow_text(chunk) for chunk in arrow.chunks(keys)]
+        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.uint64), *parts])
     return _of_list(keys if isinstance(keys, list) else tabular.as_list(keys))
 
 
-def _join(parts: list[Codes]) -> Codes:
-    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.uint64), *parts])
+def spellings(name: str, column: Any) -> Any:
+    """The keys in a result of `tabular.column`, as an int64 numpy array or an Arrow array of `spelling`s.
+
+    Only keys that are all such integers come as numpy's, and text never does. So one key may be 42 in one
+    block and b"42" in the next. The Arrow array is contiguous, of string or binary, large or not.
+    """
+    array = _as_array(name, column)
+    if array is not None:
+        integers, others = _integers(array)
+        if not len(others):
+            return integers
+        if array.dtype.kind == "u":
+            return arrow.of_integers(array).cast("large_string")
+        texts, places = _distinct_spellings(array)
+        return arrow.of_texts(texts).take(arrow.of_integers(places))
+    if arrow.is_array(column) and arrow.is_text(column):
+        return arrow.joined_text(column)
+    keys = column if isinstance(column, list) else tabular.as_list(column)
+    if (packed := _packed(keys)) is not None:
+        return packed
+    if (joined := _joined(keys)) is not None:
+        breaks = np.flatnonzero(joined == 0)
+        if len(breaks) == len(keys) - 1:
+            return arrow.of_bytes(joined[joined != 0], np.append(breaks, len(joined)) - np.arange(len(keys)))
+    return arrow.of_texts(_each(name, _spelling_with_warning, keys))
+
+
+def _as_array(name: str, keys: Any) -> NDArray[Any] | None:
+    """A column of numbers, booleans or dates as a checked numpy array; None for any other."""
+    if isinstance(keys, np.ndarray):
+        array = keys if keys.dtype.kind in "iufb" or keys.dtype == _DAYS else None
+    else:
+        array = tabular.numbers(keys)
+        if array is None and arrow.is_array(keys) and arrow.has_type(keys, "date", "boolean"):
+            array = arrow.days(keys) if arrow.has_type(keys, "date") else arrow.numbers(keys.cast("int8"))
+    if array is not None and array.dtype.kind in "fM":
+        tabular.refuse_missing(name, array)
+        if array.dtype.kind == "f":
+            numerals.warn_if_rounded(array)
+    return array
+
+
+def _integers(keys: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+    """The keys that equal an int64, with 0 for the others, and the positions of those others."""
+    if np.can_cast(keys.dtype, np.int64):
+        return keys.astype(np.int64, copy=False), np.empty(0, np.intp)
+    if keys.dtype.kind == "M":
+        return np.zeros(len(keys), np.int64), np.arange(len(keys))
+    if keys.dtype.kind == "u":
+        plain = keys < 2**63
+    else:
+        plain = (np.abs(keys) < np.float64(2**63)) & (keys == np.floor(keys))
+    return np.where(plain, keys, 0).astype(np.int64), np.flatnonzero(~plain)
+
+
+def _distinct_spellings(keys: NDArray[Any]) -> tuple[list[bytes], NDArray[np.intp]]:
+    """Each distinct key is spelled once. Also gives each key's place among them."""
+    distinct, places = np.unique(keys, return_inverse=True)
+    return list(map(spelling, tabular.as_list(distinct))), places
 
 
 def _of_fields(columns: list[Any]) -> Codes:
     if not columns:
         raise ValueError("items has no columns.")
     if len(columns) == 1:
-        return fingerprints(columns[0])
-    parts = np.stack([fingerprints(column) for column in columns])
+        return block_fingerprints(columns[0])
+    parts = np.stack([block_fingerprints(column) for column in columns])
     out = np.empty(parts.shape[1], np.uint64)
     murmur.of_tuples(parts, out)
     return out
 
 
-def _of_numbers(keys: NDArray[Any]) -> Codes:
-    if np.can_cast(keys.dtype, np.int64):
-        return keys.astype(np.int64, copy=False).view(np.uint64)
-    if keys.dtype.kind == "u":
-        plain = keys < 2**63
-    else:
-        plain = (np.abs(keys) < np.float64(2**63)) & (keys == np.floor(keys))
-    out = np.where(plain, keys, 0).astype(np.int64).view(np.uint64)
-    others = np.flatnonzero(~plain)
-    out[others] = _one_by_one(keys[others].tolist(), others)
+def _of_arrow_text(chunk: Any) -> Codes:
+    if arrow.has_type(chunk, "dictionary"):
+        entries, places = arrow.used_entries(chunk)
+        return _of_arrow_text(entries)[places]
+    out = np.empty(len(chunk), np.uint64)
+    murmur.of_texts(*arrow.text_buffers(arrow.flat_text(chunk)), out)
     return out
-
-
-def _of_arrow(keys: Any) -> Codes:
-    types = sys.modules["pyarrow"].types
-    if types.is_dictionary(keys.type):
-        return fingerprints(keys.dictionary_decode())
-    if types.is_string(keys.type) or types.is_binary(keys.type):
-        width: np.dtype[Any] = np.dtype(np.int32)
-    elif types.is_large_string(keys.type) or types.is_large_binary(keys.type):
-        width = np.dtype(np.int64)
-    else:
-        return _of_list(keys.to_pylist())
-    _, offsets, data = keys.buffers()
-    out = np.empty(len(keys), np.uint64)
-    murmur.of_texts(
-        _frozen(np.frombuffer(data or b"", np.uint8)),
-        _frozen(np.frombuffer(offsets, width, len(keys) + 1, keys.offset * width.itemsize)),
-        out,
-    )
-    return out
-
-
-def _frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """Read-only, so that a kernel is compiled once for Arrow's mutable and immutable buffers."""
-    array.flags.writeable = False
-    return array
 
 
 def _of_list(keys: list[Any]) -> Codes:
-    if len(keys) <= _LIST_BLOCK:
-        return _of_block(keys, 0)
-    return _join([_of_block(keys[at : at + _LIST_BLOCK], at) for at in range(0, len(keys), _LIST_BLOCK)])
-
-
-def _of_block(keys: list[Any], start: int) -> Codes:
     """Each fast path accepts exactly the keys that it reads as `fingerprint` does, or gives up."""
-    try:
-        if len(keys) < 16:
-            pass
-        elif isinstance(keys[0], str):
-            joined = np.frombuffer("\0".join(keys).encode("utf-8", "surrogatepass"), np.uint8)
+    if len(keys) >= _FEW:
+        if (joined := _joined(keys)) is not None:
             out = np.empty(len(keys), np.uint64)
             if murmur.of_joined(joined, out):
                 return out
-        elif isinstance(keys[0], int):
-            return np.frombuffer(bytearray(struct.Struct(f"{len(keys)}{_INT64}").pack(*keys)), np.uint64)
+        elif (packed := _packed(keys)) is not None:
+            return packed.view(np.uint64)
         elif set(map(type, keys)) == {tuple}:
-            return _of_fields([list(field) for field in zip(*keys, strict=True)])
-    except (TypeError, ValueError, struct.error):
-        pass
-    return _one_by_one(keys, range(start, start + len(keys)))
+            try:
+                return _of_fields([list(field) for field in zip(*keys, strict=True)])
+            except (TypeError, ValueError):
+                pass
+    return np.array(_each("items", fingerprint, keys), np.uint64)
 
 
-def _one_by_one(keys: list[Any], positions: Any) -> Codes:
-    out: list[int] = []
+def _joined(keys: list[Any]) -> NDArray[np.uint8] | None:
+    """The keys joined by NUL, if they are all text."""
     try:
-        out.extend(map(fingerprint, keys))
+        if keys and isinstance(keys[0], str):
+            return np.frombuffer("\0".join(keys).encode("utf-8", "surrogatepass"), np.uint8)
+    except TypeError:
+        pass
+    return None
+
+
+def _packed(keys: list[Any]) -> NDArray[np.int64] | None:
+    """The keys, if they are all integers that fit."""
+    try:
+        if not keys or isinstance(keys[0], _INTEGERS):
+            return np.frombuffer(bytearray(struct.Struct(f"{len(keys)}{_INT64}").pack(*keys)), np.int64)
+    except (TypeError, ValueError, OverflowError, struct.error):
+        pass
+    return None
+
+
+def _each(name: str, convert: Callable[[Any], _Result], keys: list[Any]) -> list[_Result]:
+    out: list[_Result] = []
+    try:
+        out.extend(map(convert, keys))
     except (TypeError, ValueError) as error:
-        raise type(error)(f"items[{positions[len(out)]}]: {error}") from None
-    return np.array(out, np.uint64)
+        raise type(error)(f"{name}[{len(out)}]: {error}") from None
+    return out

@@ -1,4 +1,4 @@
-"""Batch kernels for fingerprints. Each equals `_keys.fingerprint`, and so mmh3, bit for bit."""
+"""Batch kernels for fingerprints. Each equals `keys.fingerprint`, and so mmh3, bit for bit."""
 
 from typing import Any
 

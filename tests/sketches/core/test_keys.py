@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from sketches import KNWL0, Sum
 from sketches._core.input.keys import fingerprint, fingerprints
 
+pytestmark = pytest.mark.filterwarnings("ignore:some keys are floats")
+
 EDGES = [0, -1, 2**63 - 1, 2**63, -(2**63), -(2**63) - 1, 2**64, 10**19, 10**25]
 integers = st.integers() | st.sampled_from(EDGES)
 texts = st.text(max_size=50) | integers.map(str) | st.text("-+0123456789 .\0", max_size=22)
