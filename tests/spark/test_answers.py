@@ -137,7 +137,7 @@ KEYS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the key column")
+@pytest.mark.filterwarnings("ignore:the key column", "ignore:some keys are floats")
 @pytest.mark.parametrize("kind", KEYS)
 def test_keys_have_the_librarys_fingerprints(spark, kind):
     series = series_of(KNWL0(), alpha=0, checkpoint=None)

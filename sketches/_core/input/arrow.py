@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_FLAT_TEXT = ("string", "binary", "large_string", "large_binary")
-_TEXT = (*_FLAT_TEXT, "string_view", "binary_view", "fixed_size_binary")
+FLAT_TEXT = ("string", "binary", "large_string", "large_binary")
+_TEXT = (*FLAT_TEXT, "string_view", "binary_view", "fixed_size_binary")
 _DAY_IN_MS = 86_400_000
+#: What `has_type` has found, which would otherwise take most of the time of a short batch.
+_ANSWERS: dict[tuple[int, tuple[str, ...]], bool] = {}
 
 
 def is_array(values: object) -> bool:
@@ -24,8 +26,11 @@ def is_array(values: object) -> bool:
 
 def has_type(values: Any, *kinds: str) -> bool:
     """Whether the array's type passes `pyarrow.types.is_KIND` for one of these kinds."""
-    types = sys.modules["pyarrow"].types
-    return any(getattr(types, f"is_{kind}")(values.type) for kind in kinds)
+    question = values.type.id, kinds
+    if (answer := _ANSWERS.get(question)) is None:
+        types = sys.modules["pyarrow"].types
+        answer = _ANSWERS[question] = any(getattr(types, f"is_{kind}")(values.type) for kind in kinds)
+    return answer
 
 
 def is_text(values: Any) -> bool:
@@ -100,10 +105,9 @@ def first_null(values: Any) -> int | None:
 
 def numbers(values: Any) -> NDArray[Any] | None:
     """An array of integers or floats as numpy's; None for any other type."""
-    for letter, kind in ("i", "signed_integer"), ("u", "unsigned_integer"), ("f", "floating"):
-        if has_type(values, kind):
-            return _fixed(values, letter)
-    return None
+    if has_type(values, "integer"):
+        return _fixed(values, "i" if has_type(values, "signed_integer") else "u")
+    return _fixed(values, "f") if has_type(values, "floating") else None
 
 
 def days(values: Any) -> NDArray[Any]:
@@ -128,7 +132,7 @@ def flat_text(chunk: Any) -> Any:
     if has_type(chunk, "dictionary"):
         entries, places = used_entries(chunk)
         return _large(entries).take(of_integers(places))
-    return chunk if has_type(chunk, *_FLAT_TEXT) else chunk.cast(pa.large_binary())
+    return chunk if has_type(chunk, *FLAT_TEXT) else chunk.cast(pa.large_binary())
 
 
 def _large(texts: Any) -> Any:
@@ -138,10 +142,13 @@ def _large(texts: Any) -> Any:
 
 def used_entries(chunk: Any) -> tuple[Any, NDArray[Any]]:
     """A dictionary array as flat text, with no more entries than rows, and each row's place in that."""
-    entries, places = chunk.dictionary, _fixed(chunk.indices, "u")
+    entries, places = chunk.dictionary, _fixed(chunk.indices, "u").astype(np.intp)
     if len(entries) > len(places):
-        used, places = np.unique(places, return_inverse=True)
-        entries = _taken(entries, used)
+        seen, renumbered = np.zeros(len(entries), np.bool_), np.empty(len(entries), np.intp)
+        seen[places] = True
+        used = np.flatnonzero(seen)
+        renumbered[used] = np.arange(len(used))
+        entries, places = _taken(entries, used), renumbered[places]
     return flat_text(entries), places
 
 
@@ -173,6 +180,14 @@ def text_buffers(texts: Any) -> tuple[NDArray[np.uint8], NDArray[Any]]:
     offsets = np.frombuffer(ends, width, len(texts) + 1, texts.offset * width.itemsize)
     data.flags.writeable = offsets.flags.writeable = False
     return data, offsets
+
+
+def of_dictionary(entries: Any, places: NDArray[Any]) -> Any:
+    """The texts at these places of a column that `is_text`, without a copy of each."""
+    import pyarrow as pa
+
+    entries = chunks(entries)[0] if len(chunks(entries)) == 1 else joined_text(entries)
+    return pa.DictionaryArray.from_arrays(of_integers(places), entries, safe=False)
 
 
 def of_integers(array: NDArray[Any]) -> Any:

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
 
@@ -26,8 +27,14 @@ _POSITION = re.compile(r"(?<=[\w\]]\[)\d+(?=\])")
 
 def is_from(package: str, values: object, *kinds: str) -> bool:
     """An `isinstance` that imports nothing: if the package is not loaded, nothing can come from it."""
+    cls: type = type(values)
+    return _descends(cls, package, kinds)
+
+
+@lru_cache(maxsize=1024)
+def _descends(cls: type, package: str, kinds: tuple[str, ...]) -> bool:
     module = sys.modules.get(package)
-    return module is not None and isinstance(values, tuple(getattr(module, kind, ()) for kind in kinds))
+    return module is not None and issubclass(cls, tuple(getattr(module, kind, ()) for kind in kinds))
 
 
 def is_table(values: object) -> bool:
@@ -145,11 +152,15 @@ def converted(
 
 
 def _goes_whole(values: Any) -> bool:
-    """A short list needs no blocks. Nor do signed integers, which are used where they lie or widened once."""
+    """A short batch needs no blocks, nor do signed integers and flat text, which are read in place."""
     if type(values) is list:
         return len(values) <= OBJECT_ROWS and not (values and is_table(values[0]))
+    if arrow.is_array(values):
+        return len(values) <= ARRAY_ROWS or arrow.has_type(values, "signed_integer", *arrow.FLAT_TEXT)
     if isinstance(values, np.ndarray) or is_from("pandas", values, "Series", "Index"):
-        return values.ndim == 1 and isinstance(values.dtype, np.dtype) and values.dtype.kind == "i"
-    if is_from("polars", values, "Series"):
-        return bool(values.dtype == sys.modules["polars"].Int64)
-    return arrow.is_array(values) and arrow.has_type(values, "int64")
+        if isinstance(values.dtype, np.dtype):
+            return values.ndim == 1 and values.dtype.kind == "i"
+        return getattr(values.dtype, "storage", None) == "pyarrow" and _goes_whole(
+            values.array.__arrow_array__()
+        )
+    return is_from("polars", values, "Series") and values.dtype == sys.modules["polars"].Int64

@@ -27,6 +27,7 @@ _Result = TypeVar("_Result")
 _MASK = 2**64 - 1
 _INTEGERS = int, np.integer, np.bool_
 _FLOATS = float, np.floating
+_PRINTED = UUID, IPv4Address, IPv4Network
 _DAYS = np.dtype("datetime64[D]")
 _FEW = 16  # keys in a list, below which a fast path costs more than it saves
 _INT64 = "n" if struct.calcsize("n") == 8 else "q"  # CPython converts to ssize_t twice as fast
@@ -47,7 +48,7 @@ def fingerprint(key: object) -> int:
         if len(parts) == 1:
             return parts[0]
         return _murmur(struct.pack(f"<{len(parts)}Q", *parts), murmur.TUPLE_SEED)
-    return _of_text(_spelling_with_warning(key))
+    return _of_text(key if type(key) is bytes else _spelling_with_warning(key))
 
 
 def spelling(key: object) -> bytes:
@@ -58,6 +59,8 @@ def spelling(key: object) -> bytes:
     """
     if isinstance(key, str):
         return key.encode("utf-8", "surrogatepass")
+    if isinstance(key, _PRINTED):
+        return str(key).encode()
     if isinstance(key, _INTEGERS) and not isinstance(key, np.timedelta64):
         return numerals.of_integer(int(key)).encode()
     if isinstance(key, (bytes, bytearray)):
@@ -70,8 +73,6 @@ def spelling(key: object) -> bytes:
 
 
 def _other_text(key: object) -> str:
-    if isinstance(key, (UUID, IPv4Address, IPv4Network)):
-        return str(key)
     if tabular.is_missing(key):
         raise ValueError(f"{key} is not a key. Drop or fill missing keys first.")
     if isinstance(key, np.datetime64) and key.dtype == _DAYS:
@@ -102,8 +103,7 @@ def _other_text(key: object) -> str:
 def _spelling_with_warning(key: Any) -> bytes:
     if isinstance(key, _FLOATS):
         text = numerals.of_float(key)
-        if len(text) >= (16 if isinstance(key, float) else 4):  # the digits of 2**53, and of float16's 2**11
-            numerals.warn_if_rounded(key)
+        numerals.warn_if_rounded(key)
         return text.encode()
     return spelling(key)
 
@@ -191,11 +191,14 @@ def _as_array(name: str, keys: Any) -> NDArray[Any] | None:
 
 
 def _integers(keys: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
-    """The keys that equal an int64, with 0 for the others, and the positions of those others."""
+    """The keys as int64, and the positions of those that equal none, where the first array is junk."""
     if np.can_cast(keys.dtype, np.int64):
         return keys.astype(np.int64, copy=False), np.empty(0, np.intp)
     if keys.dtype.kind == "M":
         return np.zeros(len(keys), np.int64), np.arange(len(keys))
+    if float(keys.min(initial=0)) > -(2.0**63) and float(keys.max(initial=0)) < 2.0**63:
+        integers = keys.astype(np.int64)
+        return integers, np.flatnonzero(integers != keys) if keys.dtype.kind == "f" else np.empty(0, np.intp)
     if keys.dtype.kind == "u":
         plain = keys < 2**63
     else:
@@ -223,7 +226,7 @@ def _of_fields(columns: list[Any]) -> Codes:
 def _of_arrow_text(chunk: Any) -> Codes:
     if arrow.has_type(chunk, "dictionary"):
         entries, places = arrow.used_entries(chunk)
-        return _of_arrow_text(entries)[places]
+        return np.asarray(_of_arrow_text(entries)[places])
     out = np.empty(len(chunk), np.uint64)
     murmur.of_texts(*arrow.text_buffers(arrow.flat_text(chunk)), out)
     return out

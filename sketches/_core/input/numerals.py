@@ -16,6 +16,7 @@ import numpy as np
 
 _EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX, capitals=1, clamp=0, traps=[])
 _MOST_DIGITS = 10**6  # beyond which a decimal keeps its exponent, or a few bytes could spell gigabytes
+_BITS = {kind: np.finfo(kind).nmant + 1 for kind in (np.float16, np.float32, np.float64, np.longdouble)}
 _NAN = "NaN is not a key. Drop or fill missing keys first."
 
 
@@ -61,12 +62,14 @@ def of_fraction(number: Fraction) -> str:
 
 
 def warn_if_rounded(keys: Any) -> None:
-    """Warn if a float, or one in a numpy array of floats, may stand for several integers."""
-    if isinstance(keys, float):
-        bits, rounded = 53, 2.0**53 <= abs(keys) < math.inf
+    """Warn if a float, or one in a numpy array of floats without NaN, may stand for several integers."""
+    bits = 53 if isinstance(keys, float) else _BITS[keys.dtype.type]
+    limit = 2.0**bits
+    if not isinstance(keys, np.ndarray):
+        rounded = limit <= abs(float(keys)) < math.inf
     else:
-        bits, sizes = np.finfo(keys.dtype).nmant + 1, np.abs(keys)
-        rounded = bool(((sizes >= 2.0**bits) & (sizes < math.inf)).any())
+        large = max(-keys.min(initial=0), keys.max(initial=0)) >= limit
+        rounded = bool(large and (np.abs(keys[np.isfinite(keys)]) >= limit).any())
     if rounded:
         warn_of_floats("some keys are floats of", bits)
 

@@ -28,8 +28,6 @@ _NOT_FOR_ARROW = ("Object", "Int128", "UInt128")
 
 def fields(values: Any) -> list[Any] | None:
     """The columns of a block whose rows are tuples, each with its own type; None for a single column."""
-    if type(values) is list:
-        return None
     if isinstance(values, np.ndarray) and values.ndim == 2:
         return list(values.T)
     names = _names(values)
@@ -75,6 +73,10 @@ def column(name: str, values: Any) -> Any:
         return values
     if isinstance(values, np.ndarray):
         return _of_numpy(name, values)
+    if is_arrow(values) and not arrow.has_type(values, "struct"):
+        return _of_arrow(name, values)
+    if is_from("pandas", values, "Series", "Index"):
+        return _of_pandas(name, values)
     if not blocks.is_array(values):
         return _of_stream(name, values)
     if (names := _names(values)) is not None:
@@ -83,15 +85,19 @@ def column(name: str, values: Any) -> Any:
                 f"{name} must be one column, not a table of {len(names)}: {brief(names)}. Pick one."
             )
         return column(name, _picked(values, [0])[0])
-    if is_from("polars", values, "Series"):
-        if str(values.dtype) in _NOT_FOR_ARROW:
-            return values.to_list()
-        import pyarrow as pa
+    return (_of_polars if is_from("polars", values, "Series") else _of_pandas)(name, values)
 
-        labelled = is_from("polars", values.dtype, "Categorical", "Enum")  # would export every category
-        values = pa.chunked_array(values.cast(str) if labelled else values)
-    elif not is_arrow(values):
-        return _of_pandas(name, values)
+
+def _of_polars(name: str, values: Any) -> Any:
+    if str(values.dtype) in _NOT_FOR_ARROW:
+        return values.to_list()
+    import pyarrow as pa
+
+    labelled = is_from("polars", values.dtype, "Categorical", "Enum")  # would export every category
+    return _of_arrow(name, pa.chunked_array(values.cast(str) if labelled else values))
+
+
+def _of_arrow(name: str, values: Any) -> Any:
     values = arrow.decoded(values)
     if (position := arrow.first_null(values)) is not None:
         raise _missing(name, position, "null")
@@ -113,6 +119,10 @@ def _of_pandas(name: str, values: Any) -> Any:
     if is_from("pandas", values, "Categorical"):
         if values.codes.min(initial=0) < 0:
             raise _missing(name, values.codes.argmin(), "null")
+        if len(values) and hasattr(labels := values.categories.array, "__arrow_array__"):
+            entries = labels.__arrow_array__()
+            if arrow.is_text(entries):
+                return arrow.decoded(arrow.of_dictionary(entries, values.codes))
         return _of_pandas(name, values.categories.take(values.codes))
     return column(name, values.__arrow_array__()) if hasattr(values, "__arrow_array__") else list(values)
 
@@ -200,11 +210,20 @@ def named_columns(name: str, frame: Any, wanted: list[str]) -> Iterator[dict[str
         columns = {}
         with blocks.counted_from(start):
             for (key, label), values in zip(labels.items(), block, strict=True):
-                columns[key] = column(label, values)
+                columns[key] = column(label, _zoned_as_arrow(values))
                 refuse_missing(label, columns[key])
         if len(block[0]):
             yield columns
         start += len(block[0])
+
+
+def _zoned_as_arrow(values: Any) -> Any:
+    """pandas' times with a zone, which `column` would give as one Python object each."""
+    if not is_from("pandas", values, "Series") or getattr(values.dtype, "tz", None) is None:
+        return values
+    import pyarrow as pa
+
+    return pa.array(values.dt.tz_convert("UTC"))
 
 
 def _places(name: str, names: list[Any], wanted: Mapping[str, str]) -> list[int]:

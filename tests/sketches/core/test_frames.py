@@ -193,6 +193,12 @@ def test_long_frames_come_in_blocks(make):
         read(make({"x": values}), ["x"])
 
 
+def test_times_with_a_zone_stay_an_array():
+    times = pd.date_range("2024-03-30", periods=3, tz="Europe/Berlin")
+    (block,) = named_columns("log", pd.DataFrame({"at": times}), ["at"])
+    assert block["at"].to_pylist() == list(times)
+
+
 def test_a_lazy_query_computes_no_unwanted_column():
     assert read(duckdb.sql("select error('no') as a, range as b from range(2)"), ["b"]) == {"b": [0, 1]}
     lazy = pl.LazyFrame({"a": ["no"], "b": [1]}).with_columns(pl.col("a").cast(int))
