@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dpstream._time.units import Times, instant, instants
 from dpstream.metrics import Mean, Sketched, Total
 from dpstream.privacy._tables.question import Question
-from sketches._core.input import tabular
+from sketches._core.input import blocks, tabular
 from sketches._core.input.events import Events, WeightRule
 from sketches._core.input.keys import spelling, spellings
 from sketches._core.params import brief
@@ -100,24 +100,35 @@ class Checker:
         )
 
     def frame(self, frame: Any) -> Iterator[Block]:
+        if not self._wanted:  # a count of all the rows, each protected by itself
+            count = len(next(iter(frame.values()), ())) if isinstance(frame, Mapping) else len(frame)
+            yield from (self._block({}, min(count - at, 2**16)) for at in range(0, count, 2**16))
+            return
+        start = 0
+        for columns in tabular.named_columns("frame", frame, self._wanted):
+            with blocks.counted_from(start):
+                block = self._block(columns, len(columns[self._wanted[0]]))
+            start += block.count
+            yield block
+
+    def _block(self, columns: dict[str, Any], count: int) -> Block:
         question = self._question
-        for count, columns in tabular.named_columns("the frame", frame, self._wanted):
-            groups = [spellings(name, columns[name]) for name in question.by]
-            for column in groups:
-                for text in [] if column.nbytes <= LONGEST_LABEL or isinstance(column, np.ndarray) else column:
-                    _label(text.as_py())
-            times = None
-            if question.time is not None:
-                times = _named(question.time, instants, columns[question.time], count, question.calendar)
-            yield Block(
-                count,
-                [spellings(name, columns[name]) for name in question.user],
-                groups,
-                times,
-                {name: _named(name, _ANY_WEIGHT.many, columns[name], count) for name in self.weights},
-                {name: _named(name, _amounts, columns[name]) for name in self.amounts},
-                {name: self._events(name, metric, columns, count) for name, metric in question.sketched.items()},
-            )
+        groups = [spellings(f"frame[{name!r}]", columns[name]) for name in question.by]
+        for column in groups:
+            for text in [] if column.nbytes <= LONGEST_LABEL or isinstance(column, np.ndarray) else column:
+                _label(text.as_py())
+        times = None
+        if question.time is not None:
+            times = _named(question.time, instants, columns[question.time], count, question.calendar)
+        return Block(
+            count,
+            [spellings(f"frame[{name!r}]", columns[name]) for name in question.user],
+            groups,
+            times,
+            {name: _named(name, _ANY_WEIGHT.many, columns[name], count) for name in self.weights},
+            {name: _named(name, _amounts, columns[name]) for name in self.amounts},
+            {name: self._events(name, metric, columns, count) for name, metric in question.sketched.items()},
+        )
 
     def _events(self, name: str, metric: Sketched, columns: dict[str, Any], count: int) -> Events:
         sketch, parts = self._sketches[name], [columns[column] for column in metric.key]

@@ -41,7 +41,7 @@ def _finish(h1: Any, h2: Any, k1: Any, k2: Any, length: Any) -> Any:
 
 
 @inline
-def _word(data: Any, start: Any, end: Any) -> Any:
+def word_at(data: Any, start: Any, end: Any) -> Any:
     """The bytes of data[start:end], at most eight, as a little-endian number."""
     word = U(0)
     if start + 8 <= data.size:
@@ -55,7 +55,7 @@ def _word(data: Any, start: Any, end: Any) -> Any:
 
 
 @inline
-def _as_integer(data: Any, start: Any, end: Any) -> tuple[Any, Any]:
+def as_integer(data: Any, start: Any, end: Any) -> tuple[Any, Any]:
     """Whether the text is how Python prints some int64, and that number's bits."""
     negative = end > start and data[U(start)] == 45
     first = start + negative
@@ -72,15 +72,15 @@ def _as_integer(data: Any, start: Any, end: Any) -> tuple[Any, Any]:
 
 @inline
 def _text(data: Any, start: Any, end: Any) -> Any:
-    is_integer, number = _as_integer(data, start, end)
+    is_integer, number = as_integer(data, start, end)
     if is_integer:
         return number
     h1 = h2 = U(TEXT_SEED)
     at = start
     while end - at >= 16:
-        h1, h2 = _stir(h1, h2, _word(data, at, at + 8), _word(data, at + 8, at + 16))
+        h1, h2 = _stir(h1, h2, word_at(data, at, at + 8), word_at(data, at + 8, at + 16))
         at += 16
-    return _finish(h1, h2, _word(data, at, end), _word(data, at + 8, end), end - start)
+    return _finish(h1, h2, word_at(data, at, end), word_at(data, at + 8, end), end - start)
 
 
 @kernel

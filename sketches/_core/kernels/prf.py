@@ -43,7 +43,7 @@ def rotate(x: Any, bits: int) -> Any:
 
 
 @inline
-def _round(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+def sip_round(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
     a += b
     c += d
     b = rotate(b, 13) ^ a
@@ -61,15 +61,15 @@ def sip128(k0: Any, k1: Any, message: Any) -> tuple[Any, Any]:
     c = k0 ^ U(0x6C7967656E657261)
     d = k1 ^ U(0x7465646279746573)
     length = U(8 << 56)
-    a, b, c, d = _round(a, b, c, d ^ message)
-    a, b, c, d = _round(a ^ message, b, c, d ^ length)
-    a, b, c, d = _round(a ^ length, b, c ^ U(0xEE), d)
-    a, b, c, d = _round(a, b, c, d)
-    a, b, c, d = _round(a, b, c, d)
+    a, b, c, d = sip_round(a, b, c, d ^ message)
+    a, b, c, d = sip_round(a ^ message, b, c, d ^ length)
+    a, b, c, d = sip_round(a ^ length, b, c ^ U(0xEE), d)
+    a, b, c, d = sip_round(a, b, c, d)
+    a, b, c, d = sip_round(a, b, c, d)
     first = a ^ b ^ c ^ d
-    a, b, c, d = _round(a, b ^ U(0xDD), c, d)
-    a, b, c, d = _round(a, b, c, d)
-    a, b, c, d = _round(a, b, c, d)
+    a, b, c, d = sip_round(a, b ^ U(0xDD), c, d)
+    a, b, c, d = sip_round(a, b, c, d)
+    a, b, c, d = sip_round(a, b, c, d)
     return first, a ^ b ^ c ^ d
 
 
