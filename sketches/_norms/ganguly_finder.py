@@ -8,7 +8,6 @@ Some addresses are easier to read than others: ties read as 0. The shuffle, whic
 keeps that from favouring the names that go on to the next level, which would bias the estimate.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -49,10 +48,15 @@ def file_and_halve(finder: Ints, key: Names, bits: Any, names: Names, weights: I
     return kept
 
 
-def standing_out(finder: Ints, key: Names, bits: int, threshold: float) -> tuple[Names, NDArray[np.float64]]:
-    """Of the buckets `threshold` deviations above the noise: the names that they spell, and their totals."""
+def second_moment(finder: Ints) -> float:
+    """An estimate of the F_2 of the names that it holds, whose weights have random signs."""
+    return float(np.square(finder[:, 0], dtype=np.float64).sum())
+
+
+def standing_out(finder: Ints, key: Names, bits: int, height: float) -> tuple[Names, NDArray[np.float64]]:
+    """Of the buckets further than `height` from 0: the names that they spell, and their totals."""
     totals = finder[:, 0].astype(np.float64)
-    buckets = np.flatnonzero(np.abs(totals) > threshold * math.sqrt(np.square(totals).mean()))
+    buckets = np.flatnonzero(np.abs(totals) > height)
     ones = finder[buckets, 1:]
     digits = np.abs(ones) > np.abs(finder[buckets, :1] - ones)
     addresses = (digits << np.arange(digits.shape[1])).sum(axis=1) * len(finder) + buckets

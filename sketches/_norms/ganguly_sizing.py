@@ -1,34 +1,50 @@
-"""The sizes of the Ganguly-Woodruff table, and how far they are derived.
+"""The sizes of the Ganguly-Woodruff table, its thresholds and its tail curve, and how far they are derived.
 
 Scale the net weights x so that F_p = 1, and write y = |x|^p. The norm is within 1 +- rho if F_p is within
-1 +- e, for e = 1 - (1 - rho)^p. By Chebyshev one copy of the table fails with probability at most `failure`
-if it is unbiased with variance at most e^2 failure = 3 / K. Copies are independent, and their median's
-failure rate is a binomial tail.
+1 +- e, for e = 1 - (1 - rho)^p. The claim is that one copy of the table misses that with probability at most
+3 / (K e^2), as Chebyshev's inequality gives for a mean square error of 3 / K. Copies are independent, so
+their median's failure rate is a binomial tail. `size` goes from that rate to K and the widths, and `tail`
+goes back.
 
-Sampling. Level l holds a key with probability 2^-l, and a key counts 2^l y at the first level that finds it.
-Whether a level finds it is settled before the coin that takes it to the next, so this is a stopped
-martingale. It is unbiased, whichever keys are missed, and its variance is the sum over keys and levels of
-2^l y^2 P(not found so far). If level l finds every key with y >= 2^-l / K, that is below 2 / K.
-The remaining 1 / K is the margin for what is not proved.
+1. Sampling. Level l holds a key with probability 2^-l, and a key counts 2^l y at the first level that finds
+   it. Whether a level finds it is settled before the coin that takes it to the next, so this is a stopped
+   martingale. It is unbiased, whichever keys are missed, and its variance is the sum over keys and levels of
+   2^l y^2 P(not found so far). If level l finds every key with y >= 2^-l / K, a key's terms end before 2^l =
+   1 / (K y). They then add up to less than 2 y / K, and all keys' to less than 2 / K.
 
-Widths. With n keys, F_2 <= n^(1 - 2/p) by Hoelder's inequality, and level l expects 2^-l of it. A counter's
-noise has variance F_2 / width, so such a key stands `THRESHOLD` deviations above it at a width of
+2. Noise. Given that level l holds a key, any other joins it in a counter with probability 2^-l / width, and
+   with a random sign. So the noise on that key has variance at most v = 2^-l F_2 / width. This is an average
+   over which keys the level holds: a spike adds to it only in the rare case that the two share a counter.
 
-    THRESHOLD^2 K^(2/p) (n / 2^l)^(1 - 2/p).
+3. Thresholds. A level reads the buckets that are `THRESHOLD` deviations from 0. The deviation must be no more
+   than that of step 2, so it cannot come from the level's own F_2 alone. A spike with half of F_2 reaches
+   level l with probability 2^-l, and there it is 2^l / 2 times what the level expects. It would hide the
+   light keys in every bucket, and since their terms in step 1 grow as 2^l, each level would add a fixed part
+   of 1 / K. `level_moments` therefore takes the smaller of the level's own F_2 and 2^-l of the first level's,
+   which holds every key. Both are known before the level's coins, as step 1 needs. The first level's estimate
+   of F_2 is an AMS row, with a relative deviation of at most sqrt(2 / width).
 
-A mean of `degree` rows adds a variance of p^2 F_2 / (degree width) to one dominant key's y. To keep that
-below 1 / K, p^2 K / degree replaces THRESHOLD^2 K^(2/p) where it is larger.
+4. Widths. With n keys, F_2 <= n^(1 - 2/p) by Hoelder's inequality. So a key with y >= 2^-l / K has
+   x^2 >= THRESHOLD^2 v, and is above both the noise and the threshold, at a width of
 
-What is measured, not proved: that a key above the threshold is found often enough, and that the Taylor
-estimate is nearly unbiased and has little variance, also where collisions gave it a poor centre or a wrong
-name. The noise is near Gaussian on the inputs that make F_2 largest, but only its variance is known for all.
+       THRESHOLD^2 K^(2/p) (n / 2^l)^(1 - 2/p).
+
+   A mean of `degree` rows adds a variance of p^2 F_2 / (degree width) to one dominant key's y. To keep that
+   below 1 / K, p^2 K / degree replaces THRESHOLD^2 K^(2/p) where it is larger.
+
+Step 1 leaves 1 / K as the margin for what is measured, not proved: that a key above the threshold is found
+often enough, and that the Taylor estimate is nearly unbiased and seldom far off, also where collisions gave
+it a poor centre or a wrong name. The noise is near Gaussian on the inputs that make F_2 largest, but only its
+variance is known for all. The two biases that `size` allows are below 1 / 24 of the e that it was asked for,
+so their square is under 0.2 / K. That is part of the mean square error, and so holds along the whole curve.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate
 
 from sketches._core.params import real
-from sketches._core.sizing import cheapest_median
+from sketches._core.sizing import cheapest_median, median_failure
 from sketches._core.table import Shape, check_sizes
 
 #: Standard deviations of noise. If it is Gaussian, a key there has a bit misread once in 30,000 bits.
@@ -38,13 +54,23 @@ MOST_P = 8
 MOST_BITS = 62
 _MOST_WIDTH = 2**30
 _UNIT = 2**16
+_LEAST_KEYS = 16
 _MOST_FAILURE = 0.1  # of one copy; beyond it K is too small for the noise to average out
+_FALSE_ALARM = 1e-9
+
+
+def _tolerance(p: float, rho: float) -> float:
+    return -math.expm1(p * math.log1p(-rho))
+
+
+def _most_f2(p: float, max_keys: int) -> float:
+    return math.pow(max(max_keys, _LEAST_KEYS), 1 - 2 / p)
 
 
 def size(p: float, max_keys: int, rho: float, eta: float) -> Shape | None:
     if p > MOST_P or rho < 2**-20:
         return None
-    error = -math.expm1(p * math.log1p(-rho))
+    error = _tolerance(p, rho)
     copies, failure = cheapest_median(eta)
     failure = min(failure, _MOST_FAILURE)
     samples = 3 / (error**2 * failure)
@@ -52,8 +78,8 @@ def size(p: float, max_keys: int, rho: float, eta: float) -> Shape | None:
     while abs(binomials(p, degree + 1)[-1]) / 2 ** (degree + 1) > error / 100:
         degree += 1  # the first term left out, for a centre that is off by half
     per_moment = max(THRESHOLD**2 * samples ** (2 / p), p**2 * samples / degree)
-    max_keys = max(max_keys, 16)
-    width = math.ceil(per_moment * max_keys ** (1 - 2 / p))
+    max_keys = max(max_keys, _LEAST_KEYS)
+    width = math.ceil(per_moment * _most_f2(p, max_keys))
     # Keys that share a name are one key with a random sign between them. Two equal ones then count
     # 2^(p-1) y on average and not 2 y, so a flat vector is biased by 2^(p-2) n / 2^bits: at most e / 32.
     # And no more than 1 / 32 of the failures come from two of the K largest keys sharing one.
@@ -71,6 +97,41 @@ def size(p: float, max_keys: int, rho: float, eta: float) -> Shape | None:
         "degree": degree,
         "threshold": THRESHOLD,
     }
+
+
+def tail(p: float, max_keys: int, shape: Shape, rho: float) -> float:
+    """The failure rate of a shape at any accuracy, for at most `max_keys` keys."""
+    if rho < 2**-20:
+        return 1.0
+    per_moment = shape["width"] / _most_f2(p, max_keys)
+    samples = min((per_moment / shape["threshold"] ** 2) ** (p / 2), per_moment * shape["degree"] / p**2)
+    # Two of the K largest keys may share a name. That is as likely however large an error is allowed.
+    shared_name = samples**2 / 2 ** (shape["bits"] + 1)
+    return median_failure(shape["copies"], 3 / (samples * _tolerance(p, rho) ** 2) + shared_name)
+
+
+def level_moments(own: Sequence[float]) -> list[float]:
+    """The F_2 that sets each level's threshold, from each level's estimate of its own. See step 3.
+
+    >>> level_moments([64.0, 30.0, 30.0, 1.0])
+    [64.0, 30.0, 16.0, 1.0]
+    """
+    return [min(moment, own[0] / 2**level) for level, moment in enumerate(own)]
+
+
+def too_many_keys(max_keys: int, copies: int, occupied: Sequence[int]) -> bool:
+    """Whether the table shows more than `max_keys` keys.
+
+    `occupied` counts the counters that are not 0 in one row of each level, over all copies. A key fills at
+    most one of them in a copy, and only if the level holds it. So with `max_keys` keys or fewer, a level's
+    count is at most a binomial, and Chernoff's bound keeps false alarms below `_FALSE_ALARM`.
+    """
+    surprise = math.log(len(occupied) / _FALSE_ALARM)
+    for level, count in enumerate(occupied):
+        mean = copies * max_keys / 2**level
+        if count > mean and count * math.log(count / mean) - count + mean > surprise:
+            return True
+    return False
 
 
 def check_shape(shape: Shape) -> None:

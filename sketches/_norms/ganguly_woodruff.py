@@ -1,6 +1,7 @@
 """The Lp norm for p > 2 under insertions and deletions."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sketches._core.table import Layout, Shape, Table
 
 from . import ganguly_sizing as sizing
 from .ams import add_to_rows
-from .ganguly_finder import Ints, Names, bucket_length, file_and_halve, standing_out
+from .ganguly_finder import Ints, Names, bucket_length, file_and_halve, second_moment, standing_out
 from .lp import LpSketch
 
 Floats = NDArray[np.float64]
@@ -28,16 +29,16 @@ class GangulyWoodruffLp(LpSketch):
     """The Lp norm of the keys' net weights for p > 2, within `1 +- alpha` with probability `1 - delta`.
 
     The table grows as `max_keys ** (1 - 2 / p)` times a logarithm, and the bound assumes that at most
-    `max_keys` keys have a net weight other than 0 at a query. Part of the sizing is measured, not proved.
-    Counts stay exact for good if p > 8, or if `exact_start` is on and `max_keys` keys take less room than
-    the table.
+    `max_keys` keys have a net weight other than 0 at a query. `query` warns if the table shows more. Part
+    of the sizing is measured, not proved. Counts stay exact for good if p > 8, or if `exact_start` is on and
+    `max_keys` keys take less room than the table.
 
     After Ganguly and Woodruff: nested samples of the keys, a CountSketch of each, and a Taylor estimator of
     `|x|^p` for the keys that stand out. It departs from them in five ways. Keys are hashed to shorter names,
     which are read back bit by bit, so no universe is scanned. A key counts at the first level that finds
-    it, so there are no groups by size and no margins between them. Each level takes its threshold from its
-    own counters. The Taylor polynomial is averaged over all orders of its rows, not over a code. And a small
-    `delta` is met by a median of whole copies, each with only a few rows a level.
+    it, so there are no groups by size and no margins between them. The thresholds come from the table's own
+    counters. The Taylor polynomial is averaged over all orders of its rows, not over a code. And a small
+    `delta` is met by a median of whole copies, which gives up their optimal dependence on `delta`.
 
     >>> sketch = GangulyWoodruffLp(p=3, max_keys=10_000, alpha=0.2, delta=0.1, seed=1, exact_start=False)
     >>> sketch.update_many(range(8_000), 5)
@@ -73,6 +74,26 @@ class GangulyWoodruffLp(LpSketch):
         super()._configure(alpha, delta, seed, exact_start, shape)
         self.measured = shape is not None
 
+    def query(self) -> float:
+        """The estimate, with a warning if the table shows more than `max_keys` keys. It is NOT private."""
+        # A private release reads `raw_estimate`, which must stay silent: the warning shows data.
+        with self.state_lock:
+            estimate, overfull = super().query(), self._overfull()
+        if overfull:
+            warnings.warn(
+                f"the table holds more than max_keys={self._max_keys:,} keys, so its error has no bound, and "
+                "the estimate may be as low as 0. Start again with a larger max_keys, or with alpha=0.",
+                stacklevel=2,
+            )
+        return estimate
+
+    def _overfull(self) -> bool:
+        if not self._table:
+            return False
+        rows = (self._table[f"rows {level}"][:, 0] for level in range(self._shape["levels"]))
+        occupied = [int(np.count_nonzero(row)) for row in rows]
+        return sizing.too_many_keys(self._max_keys, self._shape["copies"], occupied)
+
     def _options(self) -> State:
         return {"p": self._p, "max_keys": self._max_keys}
 
@@ -94,6 +115,9 @@ class GangulyWoodruffLp(LpSketch):
 
     def _table_shape(self, rho: float, eta: float) -> Shape | None:
         return sizing.size(self._p, self._max_keys, rho - FLOAT_ERROR, eta)
+
+    def _tail(self, rho: float, tau: float) -> float:
+        return sizing.tail(self._p, self._max_keys, self._shape, rho - FLOAT_ERROR)
 
     def _check_shape(self, shape: Shape) -> None:
         sizing.check_shape(shape)
@@ -134,8 +158,11 @@ class GangulyWoodruffLp(LpSketch):
         """One copy's estimate of F_p."""
         bits, threshold = self._shape["bits"], self._shape["threshold"]
         total, counted = 0.0, np.empty(0, np.uint64)
-        for level, key in enumerate(self._finder_keys[copy]):
-            names, totals = standing_out(table[f"finder {level}"][copy], key, bits - level, threshold)
+        finders = [table[f"finder {level}"][copy] for level in range(self._shape["levels"])]
+        moments = sizing.level_moments([second_moment(finder) for finder in finders])
+        for level, (finder, key) in enumerate(zip(finders, self._finder_keys[copy], strict=True)):
+            height = threshold * math.sqrt(moments[level] / len(finder))
+            names, totals = standing_out(finder, key, bits - level, height)
             readings = _readings(table[f"rows {level}"][copy], self._row_keys[copy, level], names)
             centres = np.median(readings[:_CENTRE_ROWS], axis=0)
             # A name that noise or a collision made up has nothing in the rows.

@@ -6,12 +6,15 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
+from scipy.stats import binom
 
 from dpstream import PrivateQuery
 from sketches import from_bytes
-from sketches._core.kernels.prf import derive_keys, make_seed
+from sketches._core.kernels.prf import derive_keys, hash_block, make_seed
+from sketches._core.sizing import cheapest_median
+from sketches._norms import ganguly_sizing
 from sketches._norms.ganguly_finder import bucket_length, file_and_halve, standing_out
 from sketches._norms.ganguly_woodruff import GangulyWoodruffLp, taylor_power
 from tests.stats import assert_rate_at_most
@@ -72,6 +75,44 @@ def crowded_errors(p, spikes, trials, keys=10_000):
     return ((estimates / np.linalg.norm(weights, p)) ** p - 1) / ((1 - 0.8**p) * math.sqrt(0.1))
 
 
+def deep_spike_errors(p, depth, trials):
+    """Errors of F_p, over the root mean square that the sizing allows, given that a spike reaches `depth`.
+
+    The spike has half of F_p. The other half is in keys a little too light for the first level to find. One
+    seed in 2^depth takes a given key that deep, so for each seed this looks for a key that it does take.
+    """
+    allowed = (1 - 0.8**p) * math.sqrt(0.1)
+    light = round(2 * 3 / allowed**2)  # 2 K
+    weights = np.append(np.full(light, 1000), round(1000 * light ** (1 / p)))
+    candidates = np.arange(light, light + (32 << depth), dtype=np.uint64)
+    words, estimates = np.empty_like(candidates), []
+    for seed in range(trials):
+        sketch = GangulyWoodruffLp(p, 10_000, alpha=0.2, delta=0.1, seed=seed, exact_start=False)
+        hash_block(sketch._name_keys[0], candidates, words)
+        spike = int(candidates[words >> np.uint64(63 - depth) == 1][0])
+        sketch.update_many(np.append(np.arange(light), spike), weights)
+        assert sketch._table[f"finder {depth}"].any()
+        estimates.append(sketch.query())
+    return ((estimates / np.linalg.norm(weights, p)) ** p - 1) / allowed
+
+
+def check_deep_spike(p, depth):
+    errors = abs(deep_spike_errors(p, depth, 60))
+    assert_rate_at_most((errors > 3).sum(), len(errors), 1 / 9)
+
+
+@pytest.mark.parametrize(("p", "depth"), [(2.01, 4), (2.01, 8), (2.01, 12), (2.1, 12)])
+def test_a_spike_hides_no_light_keys_however_deep_it_goes(p, depth):
+    """By Chebyshev a ninth of the errors may exceed three times the bound. False alarms: 1e-7 each."""
+    check_deep_spike(p, depth)
+
+
+def test_that_check_fails_thresholds_from_each_level_alone(monkeypatch):
+    monkeypatch.setattr(ganguly_sizing, "level_moments", list)
+    with pytest.raises(AssertionError, match="failed"):
+        check_deep_spike(2.01, 12)
+
+
 @pytest.mark.parametrize("spikes", [1, 20])
 @pytest.mark.parametrize("p", [3.5, 5.5, 8])
 def test_spikes_in_crowded_buckets(p, spikes):
@@ -121,7 +162,7 @@ def test_a_lone_name_is_read_back(bits, width, data):
     finder = np.zeros((width, bucket_length(bits, width)), np.int64)
     key = derive_keys(bytes([bits]), 2).reshape(4)
     kept = file_and_halve(finder, key, np.uint64(bits), np.array([name], np.uint64), np.array([weight]))
-    names, totals = standing_out(finder, key, bits, 4.0)
+    names, totals = standing_out(finder, key, bits, 0.5)
     assert (names.tolist(), totals.tolist(), kept) == ([name], [float(weight)], name < 2 ** (bits - 1))
 
 
@@ -183,6 +224,28 @@ def test_a_private_query_uses_the_table_only_when_allowed():
     assert not template.tuned(0, 0).measured
     assert PrivateQuery(template, epsilon=1).plan.max_nbytes == math.inf
     assert PrivateQuery(template, epsilon=1, allow_measured=True).plan.max_nbytes < math.inf
+
+
+@given(
+    p=st.floats(2.001, 8),
+    max_keys=st.integers(1, 10**9),
+    rho=st.floats(0.02, 0.95),
+    eta=st.sampled_from([0.5, 0.1, 0.01, 1e-6, 1e-30]),
+)
+def test_the_curve_is_the_sizing_taken_backwards(p, max_keys, rho, eta):
+    """It sets aside 1/64 more of a copy's failures than the sizing, for shared names."""
+    assume(shape := ganguly_sizing.size(p, max_keys, rho, eta))
+    copies, failure = cheapest_median(eta)
+    failure = min(failure, 0.1)
+    least, most = (binom.sf(copies // 2, copies, failure * factor) for factor in (0.95, 1 + 1 / 63))
+    assert least <= ganguly_sizing.tail(p, max_keys, shape, rho) <= most
+
+
+def test_the_curve_shrinks_a_private_table():
+    terms = {"template": GangulyWoodruffLp(3, 1000, exact_start=False), "epsilon": 20, "allow_measured": True}
+    plan = PrivateQuery(**terms).plan
+    assert "whole tail curve" in str(plan)
+    assert plan.max_nbytes < PrivateQuery(**terms, mechanism="laplace").plan.max_nbytes
 
 
 def test_bike_docks(data):
