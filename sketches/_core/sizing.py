@@ -1,6 +1,7 @@
 """Tail bounds and searches that turn an accuracy into a size."""
 
 import math
+import sys
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -24,7 +25,8 @@ def median_failure(rows: int, p: float) -> float:
         + (rows - k) * math.log1p(-p)
         for k in range((rows + 1) // 2, rows + 1)
     )
-    return math.fsum(map(math.exp, terms)) * (1 + 1e-9)  # rounded up, past lgamma's error
+    # Rounded up: past lgamma's error, which grows with its value, and past the terms that underflow.
+    return math.fsum(map(math.exp, terms)) * (1 + max(1e-9, 4e-15 * log_all)) + sys.float_info.min
 
 
 @lru_cache(maxsize=256)

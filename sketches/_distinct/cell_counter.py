@@ -1,5 +1,6 @@
 """The base of the distinct counters, which differ only in what a cell holds."""
 
+import warnings
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from sketches._core.contract import DEFAULT_ETA, DEFAULT_RHO
 from sketches._core.kernels.prf import derive_keys
 from sketches._core.params import whole
-from sketches._core.protocols import CountsKeys, State
+from sketches._core.protocols import CountsKeys, Number, State
 from sketches._core.table import Shape, Table, TableSketch
 
 from . import occupancy
@@ -29,6 +30,27 @@ class CellCounter(TableSketch, CountsKeys):
     ) -> None:
         self._max_keys = whole("max_keys", max_keys, at_least=1, at_most=occupancy.MOST_KEYS)
         super().__init__(alpha, delta, seed, exact_start)
+
+    def query(self) -> float:
+        """The estimate, with a warning if the table shows more than `max_keys` keys. It is NOT private."""
+        with self.state_lock:
+            estimate, (rho, tau, eta, _) = super().query(), self.present_contract()
+        if eta and estimate > (1 + rho) * self._max_keys + tau:
+            warnings.warn(
+                f"the table seems to hold more than max_keys={self._max_keys:,} keys, so its error has no "
+                "bound, and the estimate may be far too low. Start again with a larger max_keys.",
+                stacklevel=2,
+            )
+        return estimate
+
+    def bounded_estimate(self) -> Number:
+        """An estimate of min(n, `max_keys`), for which the contract and the curve hold on every stream.
+
+        That statistic has the sensitivity of n, so noise on this estimate hides an event however many keys
+        there are. Exact counts are cut too, or the move to the table would show. See `occupancy`.
+        """
+        estimate = self.raw_estimate()
+        return min(estimate, self._max_keys) if self._shape else estimate
 
     def smoothness(self, rho: float) -> float:
         """What a suffix lacks of the whole can only shrink, so distinct counts are (rho, rho)-smooth."""

@@ -18,6 +18,12 @@ exp(-V h(gap / V)), with h(u) = (1 + u) ln(1 + u) - u, for either of two varianc
 at its worse end, and `size` searches for the fewest buckets that pass. `tail` evaluates the same
 bound for a given shape and any error, with gap(n) >= t mu'(n) + t^2 mu''(n) / 2 for t = rho n + tau, which
 holds because 1 - e^-x >= x - x^2 / 2.
+
+Past max_keys the matrix fills up, and neither bound holds for n. But on every stream both hold for
+min(estimate, max_keys) as an estimate of min(n, max_keys). Up to max_keys, the cut only moves an estimate
+towards n. Beyond it the cut estimate cannot be too high, and the keys hit at least the cells that any
+max_keys of them hit, so it is too low no more often than at n = max_keys. The allowance for cells that sum to
+0 is the same for every n.
 """
 
 import math
@@ -112,7 +118,7 @@ def _certified(buckets: int, rho: float, eta: float, max_keys: int, noise: float
 
 
 def tail(shape: Shape, max_keys: int, rho: float, tau: float) -> float:
-    """The most chance that the estimate is not within `rho n + tau` of n."""
+    """The most chance that the estimate is not within `rho n + tau` of n, for n up to `max_keys`."""
     levels, buckets = shape["levels"], shape["buckets"]
     blur, firsts, misses, empty, variance = _intervals(levels, buckets, max_keys)
     if rho <= 2 * blur:
