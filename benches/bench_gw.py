@@ -8,7 +8,8 @@ import numpy as np
 from dpstream import PrivateQuery
 from sketches._core.sizing import smallest
 from sketches._norms.ganguly_woodruff import GangulyWoodruffLp
-from tests.sketches.norms.test_ganguly_woodruff import SHAPES, crowded_errors, ratios
+from tests.sketches.norms.test_ganguly_woodruff import SHAPES, crowded_errors, deep_spike_errors, ratios
+from tests.sketches.test_tails import Subject, error_at, observed
 
 from ._report import scaled, size, timed
 
@@ -83,6 +84,40 @@ def bench_crowded_buckets(report):
     )
 
 
+def bench_deep_spike(report):
+    trials, rows = scaled(200, 3), []
+    for depth in 0, 4, 8, 12:
+        errors = deep_spike_errors(2.01, depth, trials)
+        rows.append([depth, float(errors.mean()), math.sqrt(np.mean(errors**2))])
+    worst = max(row[-1] for row in rows)
+    report.target("GangulyWoodruffLp under a deep spike, error over its bound", worst, at_most=1, unit="x")
+    report.table(
+        "Error under a spike",
+        f"Errors of F_p at `p=2.01, alpha=0.2, delta=0.1` over {trials} seeds, as a share of the root mean "
+        "square that the sizing allows. One key has half of F_p, and is chosen to reach the given level. "
+        "The others are too light for the first level to find.",
+        ["the spike's last level", "mean", "root mean square"],
+        rows,
+    )
+
+
+def bench_tail(report):
+    trials, keys, rows = scaled(2000, 3), 2000, []
+    for p, vector in product([2.01, 3], ["flat", "spike"]):
+        sketch = GangulyWoodruffLp(p, keys, alpha=0.5 / p, delta=0.1, seed=1, exact_start=False)
+        estimates, exact = observed(Subject(sketch, p, keys, trials), vector)
+        errors = np.abs(estimates / exact - 1)
+        rhos = [error_at(sketch.tail, chance) for chance in (0.3, 0.1, 0.03)]
+        rows.append([p, vector, *(int((errors > rho).sum()) for rho in rhos), f"{100 * errors.max():.1f}%"])
+    report.table(
+        "The tail of one copy",
+        f"`alpha=0.5/p, delta=0.1`, {keys:,} keys, {trials:,} trials: how many erred by more than the "
+        "`rho` to which `tail` gives each chance. A median of three copies turns 0.03 into 0.003.",
+        ["p", "input", "0.3", "0.1", "0.03", "largest error"],
+        rows,
+    )
+
+
 def forced(p, keys, accuracy):
     """The sketch with a table whether it pays or not; None if there is no table."""
     try:
@@ -92,8 +127,10 @@ def forced(p, keys, accuracy):
 
 
 def bench_ceilings(report):
-    plan = PrivateQuery(GangulyWoodruffLp(3, 100, exact_start=False), epsilon=1.0, allow_measured=True).plan
-    accuracies = {"loose": (0.2, 0.1), "plain": (0.05, 0.01), "private": (plan.rho, plan.eta)}
+    template = GangulyWoodruffLp(3, 10**6, exact_start=False)
+    query = PrivateQuery(template, epsilon=1.0, allow_measured=True)
+    private = query._engine.summary.contract  # the plan's is the point at which the noise cuts the curve
+    accuracies = {"loose": (0.2, 0.1), "plain": (0.05, 0.01), "private": (private.rho, private.eta)}
     rows = []
     for accuracy, arguments in accuracies.items():
         for p in 2.5, 3, 4:
@@ -112,8 +149,8 @@ def bench_ceilings(report):
     report.table(
         "Ceiling and break-even",
         "Calculated. Loose is `alpha=0.2, delta=0.1`, plain is `alpha=0.05, delta=0.01`, and private is what "
-        "`PrivateQuery(epsilon=1, allow_measured=True)` asks for. Ceilings are for `exact_start=False`. "
-        "The last column is the number of keys from "
+        "`PrivateQuery(epsilon=1, allow_measured=True)` asks for at p=3. Ceilings are for "
+        "`exact_start=False`. The last column is the number of keys from "
         "which a table sized for them is smaller than a hash table of 16-byte slots, three quarters full.",
         ["accuracy", "p", "1e6 keys", "1e8 keys", "1e10 keys", "beats exact from (keys)"],
         rows,
