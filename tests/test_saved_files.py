@@ -135,7 +135,7 @@ def make_files():
     return expected
 
 
-@pytest.fixture(params=sorted(path.name for path in FOLDER.glob("v*")))
+@pytest.fixture(params=sorted(path.parent.name for path in FOLDER.glob("v*/expected.json")))
 def expected(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for path in (FOLDER / request.param).glob("*.xz"):

@@ -43,11 +43,15 @@ def demo() -> None:
     for name, (query, _, exact) in statistics.items():
         release = query.query()
         interval = f"{figure(release.lower)} to {figure(release.upper)}"
-        rows.append(
-            [name, figure(float(exact)), figure(release.value), interval, size(query.plan.max_nbytes)]
-        )
+        keys = query.plan.exact_keys
+        limits = ["always" if keys is None else f"to {keys:,} keys", size(query.plan.max_nbytes)]
+        rows.append([name, figure(float(exact)), figure(release.value), interval, *limits])
     print(
         f"A generated log: {_ADDED:,} items put in carts, {_REMOVED:,} taken out. Epsilon is 1 a release.\n"
     )
-    print_table(["statistic", "exact", "private", "95% interval", "memory ceiling"], rows)
+    print_table(["statistic", "exact", "private", "95% interval", "counted exactly", "memory ceiling"], rows)
+    print(
+        "\nWhile the keys fit, a release has only the noise of exact counts. Beyond that, the memory stays "
+        "under its\nceiling and the interval widens. --memory moves both."
+    )
     print("\nFor a log of your own: dpstream replay LOG --stat l0 --key user --weight change --epsilon 1")

@@ -2,6 +2,8 @@
 
 import json
 import math
+import operator
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 from dpstream import Plan
@@ -35,6 +37,7 @@ def plan(
     max_value: flags.MaxValue = None,
     allow_measured: flags.AllowMeasured = False,
     alpha: flags.Alpha = None,
+    memory: flags.Memory = None,
     confidence: flags.Confidence = None,
     last: flags.Last = None,
     span: flags.Span = None,
@@ -45,10 +48,10 @@ def plan(
 ) -> None:
     """Compare the mechanisms' guarantees, errors and memory ceilings. It reads no data.
 
-    Example: dpstream plan --stat l2 --epsilon 0.5 --alpha 0.05
+    Example: dpstream plan --stat l2 --epsilon 0.5 --memory 8MB
     """
     terms = given(epsilon=epsilon, delta=delta, alpha=alpha, confidence=confidence, releases=releases)
-    terms |= given(max_weight=max_weight, max_value=max_value, allow_measured=allow_measured)
+    terms |= given(max_weight=max_weight, max_value=max_value, allow_measured=allow_measured, memory=memory)
     with usage():
         statistic = Statistic(stat, p, max_keys, vertices, max_cost, non_strict, last, span, step, start, end)
         statistic.note_missing_units()
@@ -84,38 +87,58 @@ def _attempt(statistic: Statistic, terms: dict[str, Any]) -> Plan | str:
 
 
 def _recommend(plans: dict[str, Plan]) -> str:
-    """Prefers "direct" where it is proved and smaller; else "smooth", if its table could be held."""
-    smooth, direct = plans.get("smooth"), plans.get("direct")
-    if direct and (smooth is None or direct.max_nbytes < smooth.max_nbytes):
-        return "direct"
-    if smooth and smooth.max_nbytes <= machine_memory():
+    """Prefers "auto" where it gains on the default, and exact counts where no table could be held."""
+    held = {name: each for name, each in plans.items() if not machine_memory() < each.max_nbytes < math.inf}
+    smooth, auto = held.get("smooth"), held.get("auto")
+    if auto and (smooth is None or any(map(operator.lt, _costs(auto), _costs(smooth)))):
+        return "auto"
+    if smooth and smooth.max_nbytes < math.inf:
         return "smooth"
     return _EXACT if _EXACT in plans else "smooth"
 
 
-def _print(label: str, outcomes: dict[str, Plan | str], plans: dict[str, Plan], chosen: str) -> None:
-    rows = [
-        [
-            name,
-            f"({each.epsilon:g}, {each.delta:g})" if each.delta else f"pure {each.epsilon:g}",
-            f"{each.alpha * 100:g}% + {figure(each.additive)}",
-            "none" if each.max_nbytes == math.inf else size(each.max_nbytes),
-            "-" if each.break_even is None else f"{each.break_even:,} keys",
-        ]
-        for name, each in plans.items()
+def _costs(each: Plan) -> tuple[float, ...]:
+    return each.max_nbytes, each.alpha, each.additive
+
+
+def _row(name: str, each: Plan) -> list[str]:
+    small = "-"
+    if each.exact_additive is not None:
+        small = f"{figure(each.exact_additive)} up to {each.exact_keys:,} {each.exact_unit}"
+    return [
+        name,
+        f"({each.epsilon:g}, {each.delta:g})" if each.delta else f"pure {each.epsilon:g}",
+        small,
+        f"{each.alpha * 100:g}% + {figure(each.additive)}",
+        "none" if each.max_nbytes == math.inf else size(each.max_nbytes),
+        "-" if each.break_even is None else f"{each.break_even:,} keys",
     ]
+
+
+def _advice(plans: dict[str, Plan]) -> Iterator[str]:
+    name = _recommend(plans)
+    best, exact, direct = plans.get(name), plans.get(_EXACT), plans.get("direct")
+    if best is None:
+        return
+    yield f"Recommended: {'--alpha 0' if name == _EXACT else f'--mechanism {name}'}."
+    if best.exact_keys is not None:
+        yield f"Up to {best.exact_keys:,} {best.exact_unit}, it has no relative error."
+    elif exact and best.break_even:
+        yield f"Below {best.break_even:,} keys, --alpha 0 takes no more memory and errs less."
+    elif exact and exact.alpha < best.alpha:
+        yield "If exact counts fit in memory, --alpha 0 errs less."
+    if direct and best.delta and not direct.delta:
+        yield "For pure privacy, use --mechanism direct."
+
+
+def _print(label: str, outcomes: dict[str, Plan | str], plans: dict[str, Plan], chosen: str) -> None:
     print(
         f"{label[0].upper()}{label[1:]}, with errors at {plans[chosen].confidence * 100:.10g}% confidence\n"
     )
-    print_table(["mechanism", "privacy", "error", "memory ceiling", "beats exact from"], rows)
+    header = ["mechanism", "privacy", "error while small", "error", "memory ceiling", "beats exact from"]
+    print_table(header, [_row(name, each) for name, each in plans.items()])
     print()
     for name, outcome in outcomes.items():
         if isinstance(outcome, str):
             print(f"Not {name}: {outcome.partition('. ')[0].rstrip('.')}.")
-    best = _recommend(plans)
-    advice = f"Recommended: {'--alpha 0' if best == _EXACT else f'--mechanism {best}'}."
-    if plans[best].break_even and _EXACT in plans:
-        advice += f" Below {plans[best].break_even:,} keys, --alpha 0 takes no more memory and errs less."
-    elif _EXACT in plans and plans[_EXACT].alpha < plans[best].alpha:
-        advice += " If exact counts fit in memory, --alpha 0 errs less."
-    print(f"\n{advice}\n\n{plans[chosen]}")
+    print(f"\n{' '.join(_advice(plans))}\n\n{plans[chosen]}")

@@ -130,25 +130,26 @@ def mechanism_for(
     tail: Tail | None = None,
     goal: Goal | None = None,
 ) -> Mechanism:
-    """The mechanism for an estimate with this contract. The proof's preconditions are checked here."""
+    """The mechanism for an estimate with this contract, however accurate. It checks the preconditions."""
     real("sensitivity", sensitivity, at_least=1e-100, at_most=1e100)
     real("the additive error", contract.tau, at_least=0, at_most=1e100)
     kind, goal, support = _setting(terms, rule, goal or _goal(terms, rule), contract.eta > 0)
-    mechanism: Mechanism
     if rule.curve and tail is not None:
-        mechanism = Curve(goal, contract, exactly(sensitivity), tail, terms.releases)
-        if not mechanism.proved:
-            raise ValueError(f"the sketch's tail curve does not fall to a chance of {goal.delta / 2:.3g}.")
-    elif contract.eta > kind.max_eta(goal) or contract.rho > max(kind.max_rho(goal), 0):
+        return Curve(goal, contract, exactly(sensitivity), tail, terms.releases)
+    if contract.eta > kind.max_eta(goal) or contract.rho > max(kind.max_rho(goal), 0):
         raise ValueError(
             f'mechanism "{rule.family}" is proved here for rho <= {kind.max_rho(goal):.3g} and '
             f"eta <= {kind.max_eta(goal):.3g}, but the sketch states {contract}."
         )
-    elif kind is Smooth and not support:
-        mechanism = Smooth(goal, contract, exactly(sensitivity), tail)
-    else:
-        mechanism = kind(goal, contract, exactly(sensitivity))
-        mechanism = Purified(mechanism, support) if support else mechanism
+    if kind is Smooth and not support:
+        return Smooth(goal, contract, exactly(sensitivity), tail)
+    mechanism = kind(goal, contract, exactly(sensitivity))
+    return Purified(mechanism, support) if support else mechanism
+
+
+def promised(terms: Terms, mechanism: Mechanism) -> Mechanism:
+    """The mechanism, if it is as accurate as the terms ask."""
+    contract = mechanism.contract
     # An exact answer in floating point still has a relative error, which the noise multiplies.
     exact = contract.rho <= FLOAT_ERROR and not contract.rounding
     if not mechanism.band.within(max(terms.alpha, 1e-3) if exact else terms.alpha):

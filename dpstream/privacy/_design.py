@@ -5,7 +5,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from sketches._core.protocols import Releasable
 
-from ._calibrate import Rule, mechanism_of
+from ._calibrate import Rule, mechanism_of, promised
 from ._mechanisms.base import Mechanism
 from ._plan import Plan, plan_of
 from ._sizing import Sizing
@@ -39,7 +39,7 @@ class Design(Generic[_Summary]):
             cls.of(replace(terms, releases=max(terms.releases, 2)), template)
         rule, summary = Sizing(terms, template, groups, alone=not (sharing or unplanned)).best()
         summary.make_private(terms.max_weight)
-        mechanism = mechanism_of(terms, rule, summary)
+        mechanism = promised(terms, mechanism_of(terms, rule, summary))
         if sharing and mechanism.planned_only:
             raise ValueError(
                 f"delta=0 with these terms is proved for one release only, and the {sharing} share a seed. "
@@ -52,7 +52,7 @@ class Design(Generic[_Summary]):
         """What was saved without a rule goes on under the plain one, which it was sized for."""
         terms = Terms.restored({name: value for name, value in saved.items() if name != "rule"})
         rule = Rule.restored(saved["rule"]) if saved.get("rule") else Rule(terms.mechanism)
-        return cls(terms, rule, summary, mechanism_of(terms, rule, summary))
+        return cls(terms, rule, summary, promised(terms, mechanism_of(terms, rule, summary)))
 
     def saved(self) -> dict[str, Any]:
         return self.terms.saved() | {"rule": asdict(self.rule)}

@@ -29,7 +29,8 @@ class Plan:
     exact counts.
 
     Up to `exact_keys` keys, releases are within `exact_additive` of f, with no relative error. Both are None
-    where that does not apply. `noise` is "laplace", "gaussian" or "cauchy", and `notes` has what else was chosen.
+    where that does not apply. `noise` is "laplace", "gaussian" or "cauchy", and `notes` has what else was
+    chosen.
     """
 
     mechanism: str
@@ -126,8 +127,11 @@ def plan_of(terms: Terms, rule: Rule, mechanism: Mechanism, summary: Releasable 
     alpha = min(three_digits_up(mechanism.band.alpha), terms.alpha) if rule.fitted else terms.alpha
     small: dict[str, Any] = {}
     if isinstance(mechanism, ExactWhileSmall):
-        test, band = mechanism.test, mechanism.exact.band
-        small = {"exact_keys": test.safe_load, "exact_additive": band.above, "exact_unit": test.phase.unit}
+        small = {
+            "exact_keys": mechanism.safe_load,
+            "exact_additive": mechanism.exact.band.above,
+            "exact_unit": mechanism.test.phase.unit,
+        }
     return Plan(
         mechanism=terms.mechanism,
         epsilon=float(terms.epsilon),

@@ -1,12 +1,13 @@
 """The search for a rule and a table that keep the promise, within a ceiling on memory.
 
-Privacy does not rest on this file. Whatever table it picks, `mechanism_of` derives the noise from that table's
-own contract or curve. It reads public parameters alone.
+Privacy does not rest on this file. Whatever table it picks, `mechanism_of` derives the noise from that
+table's own contract or curve. It reads public parameters alone.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
 
 from sketches import Contract
@@ -14,18 +15,19 @@ from sketches._core.contract import FLOAT_ERROR
 from sketches._core.protocols import Releasable
 
 from ._calibrate import Rule, accuracy_for, direct_needs, gaussian_errs_less, mechanism_of, solve
+from ._edge import LEAST_RHO, edge
+from ._mechanisms.errors import first_below
 from ._plan import size, three_digits_up
 from ._terms import Terms
 
 _Summary = TypeVar("_Summary", bound=Releasable)
-_Thing = TypeVar("_Thing")
 
 #: The ceilings of mechanism "auto", for one sketch and for all.
 _AUTO_EACH, _AUTO_ALL = 8 * 10**6, 256 * 10**6
 #: Contracts that a table may be tuned for under the curve. A looser one has fewer, wider rows.
-CURVE_ETAS = (1e-4, 1e-3, 5e-3, 0.03, 0.1, 0.3)
+CURVE_ETAS = (1e-4, 1e-3, 5e-3, 0.012, 0.03, 0.1, 0.3)
 _PROBE_ETA = 1e-9  # what a template is asked for when only a deterministic one will do
-_LEAST_RHO, _MOST_RHO = 1e-6, 0.9
+_CLEARLY = 1.05  # more than two searches for the same table can differ by
 
 
 class _Choice(NamedTuple, Generic[_Summary]):
@@ -33,6 +35,8 @@ class _Choice(NamedTuple, Generic[_Summary]):
     summary: _Summary
     #: The relative error that it reaches; infinite if its mechanism is not proved.
     alpha: float
+    #: The rho and eta that it was tuned for; None for the plain table.
+    asked: tuple[float, float] | None = None
 
 
 class Sizing(Generic[_Summary]):
@@ -50,10 +54,19 @@ class Sizing(Generic[_Summary]):
                 "direct" if direct else "smooth", gaussian_errs_less(terms), terms.delta > 0, fitted=True
             )
         plain = self._plain(rule)
-        if terms.memory is not None:
-            return self._within_memory(rule, plain)
+        memo = _memo(terms, self._groups, self._alone, _outline(self._template), _outline(plain))
+        if not memo:
+            fill = self._within_default if terms.memory is None else self._within_memory
+            choice = fill(rule, plain)
+            memo.append((choice.rule, choice.asked))
+        rule, asked = memo[0]
+        return rule, plain if asked is None else self._tuned(rule, *asked)
+
+    def _within_default(self, rule: Rule, plain: _Summary) -> _Choice[_Summary]:
+        """The ceiling of "smooth" is the plain table's. That of "auto" is fixed, unless it is too low."""
+        terms, auto = self._terms, self._terms.mechanism == "auto"
         if _is_exact(plain) or not (auto or (rule.family == "smooth" and terms.delta and _has_tail(plain))):
-            return rule, plain
+            return _Choice(rule, plain, terms.alpha)
 
         def room(summary: _Summary) -> float:
             if not auto:
@@ -65,8 +78,8 @@ class Sizing(Generic[_Summary]):
         if choice is None or choice.alpha > terms.alpha:
             choice = self._smallest(rule, plain)
         if choice is None or not (auto or room(choice.summary) <= 1 or plain.nbytes_each() == math.inf):
-            return replace(rule, test=False), plain
-        return choice.rule, choice.summary
+            return _Choice(replace(rule, test=False), plain, terms.alpha)
+        return choice
 
     def _plain(self, rule: Rule) -> _Summary:
         """The smallest table whose contract alone keeps `alpha`, or exact counts if there is none."""
@@ -108,80 +121,86 @@ class Sizing(Generic[_Summary]):
             )
         return summary
 
-    def _judged(self, rule: Rule, summary: _Summary) -> _Choice[_Summary]:
+    def _judged(self, rule: Rule, summary: _Summary, asked: tuple[float, float]) -> _Choice[_Summary]:
         try:
-            allowed = self._terms.allow_measured or not summary.measured
-            band = mechanism_of(replace(self._terms, alpha=1e300), rule, summary).band
-            return _Choice(rule, summary, band.alpha if allowed else math.inf)
+            alpha = mechanism_of(self._terms, rule, summary).band.alpha
         except ValueError:
-            return _Choice(rule, summary, math.inf)
+            alpha = math.inf
+        allowed = self._terms.allow_measured or not summary.measured
+        return _Choice(rule, summary, alpha if allowed else math.inf, asked)
 
-    def _ways(self, rule: Rule, plain: _Summary) -> Iterator[tuple[Rule, float]]:
-        """The rules to try, each with the eta to tune for. The best comes after worse ones, and before more."""
+    def _ways(self, rule: Rule, plain: _Summary) -> tuple[list[tuple[Rule, float]], tuple[Rule, float]]:
+        """Rules, each with the eta to tune for: those by the curve, and the one that needs no curve."""
         terms = self._terms
         tests = bool(terms.delta) and (terms.mechanism == "auto" or rule.family == "smooth")
         rule = replace(rule, test=tests, fitted=True)
         if rule.family == "direct":
-            yield rule, 0.0
-            return
-        eta = accuracy_for(terms, rule, randomised=True)[1]
+            return [], (rule, 0.0)
+        eta, etas = accuracy_for(terms, rule, randomised=True)[1], []
         if tests and self._alone and not rule.gaussian and (_has_tail(plain) or _is_exact(plain)):
-            yield from ((replace(rule, curve=True), each) for each in CURVE_ETAS if each > eta)
-        yield rule, eta
+            looser = [each for each in CURVE_ETAS if each > eta]
+            etas = looser if looser and self._has_rows(rule, plain) else [plain.contract.eta or eta]
+        return [(replace(rule, curve=True), each) for each in etas], (rule, eta)
+
+    def _has_rows(self, rule: Rule, plain: _Summary) -> bool:
+        """Whether a looser eta changes the form of the curve, and so is more than a smaller table."""
+        if not _has_tail(plain):
+            return True
+        looser = self._tuned(rule, _rho_of(plain), CURVE_ETAS[-1])
+        return not _has_tail(looser) or _heaviness(looser) > 1.2 * _heaviness(plain)
 
     def _best_of(
         self,
         rule: Rule,
         plain: _Summary,
-        find: Callable[[Rule, float, float], tuple[float, _Choice[_Summary]] | None],
+        find: Callable[[Rule, float, float, float], _Choice[_Summary] | None],
         cost: Callable[[_Choice[_Summary]], float],
     ) -> _Choice[_Summary] | None:
-        """The least costly of what `find` gives for each way, from a first guess at rho."""
-        best: _Choice[_Summary] | None = None
-        rho, settled = plain.contract.rho + plain.contract.rounding, False
-        rho = rho if rho > _LEAST_RHO else max(self._terms.alpha, 0.01)
-        for way, eta in self._ways(rule, plain):
-            if settled or (best is not None and not way.curve and cost(best) < math.inf):
+        """The least costly of what `find` gives for a way, a first guess at rho, and the cost to beat.
+
+        As eta rises and the rows get fewer, the cost falls and then rises, so the search stops there.
+        """
+        by_curve, without = self._ways(rule, plain)
+        guess = _rho_of(plain) if _rho_of(plain) > LEAST_RHO else max(self._terms.alpha, 0.01)
+        best, least = None, math.inf
+        for way, eta in by_curve:
+            choice = find(way, eta, guess, least)
+            price = math.inf if choice is None else cost(choice)
+            if price > _CLEARLY * least:
                 break
-            if found := find(way, eta, rho):
-                rho, choice = found
-                if best is not None and cost(best) < math.inf and choice.summary.nbytes_each() < math.inf:
-                    same_rows = choice.summary.structure_name() == best.summary.structure_name()
-                    settled = not same_rows and cost(choice) > 0.98 * cost(best)
-                if best is None or cost(choice) < cost(best):
-                    best = choice
-        return best
+            if choice and choice.asked and price < least:
+                best, least, guess = choice, price, choice.asked[0]
+        return best or find(*without, guess, math.inf)
 
     def _fullest(
         self, rule: Rule, plain: _Summary, room: Callable[[_Summary], float]
     ) -> _Choice[_Summary] | None:
         """The most accurate that takes a `room` of at most 1."""
 
-        def find(way: Rule, eta: float, guess: float) -> tuple[float, _Choice[_Summary]] | None:
+        def find(way: Rule, eta: float, guess: float, _: float) -> _Choice[_Summary] | None:
             found = edge(lambda rho: self._tuned(way, rho, eta), room, guess, -2)
-            return found and (found[0], self._judged(way, found[1]))
+            return found and self._judged(way, found[1], (found[0], eta))
 
         return self._best_of(rule, plain, find, lambda choice: choice.alpha)
 
     def _smallest(self, rule: Rule, plain: _Summary) -> _Choice[_Summary] | None:
         """The smallest that keeps the promise."""
         if rule.family == "direct" or not _has_tail(plain):
-            return self._judged(rule, plain)
+            return _Choice(rule, plain, self._terms.alpha)
 
-        def find(way: Rule, eta: float, guess: float) -> tuple[float, _Choice[_Summary]] | None:
-            def make(rho: float) -> _Choice[_Summary]:
-                return self._judged(way, self._tuned(way, rho, eta))
+        def find(way: Rule, eta: float, guess: float, to_beat: float) -> _Choice[_Summary] | None:
+            found = edge(
+                lambda rho: self._judged(way, self._tuned(way, rho, eta), (rho, eta)),
+                lambda choice: choice.alpha / self._terms.alpha,
+                guess,
+                1,
+                lambda _, choice: _bulk(choice.summary) > to_beat,
+            )
+            return found and found[1]
 
-            return edge(make, lambda choice: choice.alpha / self._terms.alpha, guess, 1)
+        return self._best_of(rule, plain, find, lambda choice: _bulk(choice.summary))
 
-        def cost(choice: _Choice[_Summary]) -> float:
-            """Where a user's class states no ceiling, it is taken to grow as a median of means does."""
-            nbytes, (rho, _, eta, _) = choice.summary.nbytes_each(), choice.summary.contract
-            return nbytes if nbytes < math.inf or not rho * eta else -math.log(eta) / rho**2
-
-        return self._best_of(rule, plain, find, cost)
-
-    def _within_memory(self, rule: Rule, plain: _Summary) -> tuple[Rule, _Summary]:
+    def _within_memory(self, rule: Rule, plain: _Summary) -> _Choice[_Summary]:
         terms, name = self._terms, self._template.statistic_name()
         assert terms.memory is not None
         memory, ceiling = terms.memory, size(terms.memory)
@@ -189,26 +208,66 @@ class Sizing(Generic[_Summary]):
         def room(summary: _Summary) -> float:
             return summary.max_nbytes * self._groups / memory
 
-        if _is_exact(plain) and room(plain) <= 1:
-            return rule, plain
-        choice = self._fullest(rule, plain, room)
+        if plain.nbytes_each() < plain.max_nbytes == math.inf:
+            raise ValueError(
+                f"{name} cannot be held to a memory of {ceiling}: events may be dated at any time, so it has "
+                "no last pane. Use a PrivateSeries, which has a start and an end, or leave memory out."
+            )
+        choice = None if _is_exact(plain) and room(plain) <= 1 else self._fullest(rule, plain, room)
         if choice is not None and (choice.alpha <= terms.alpha or _is_exact(choice.summary)):
-            return choice.rule, choice.summary
-        if choice is not None and choice.alpha < 0.999:
+            return choice
+        least = self._smallest(rule, plain) or _Choice(rule, plain, terms.alpha)
+        if (needed := room(least.summary) * memory) <= memory:
+            return least
+        if choice is not None and choice.alpha < 0.97:
             other = "" if terms.mechanism == "auto" else ', or try mechanism "auto"'
             raise ValueError(
-                f"a memory of {ceiling} is too little for alpha={terms.alpha:g}. The most accurate {name} that "
-                f"fits has alpha={three_digits_up(choice.alpha * 1.02):g}. Pass that, or more memory{other}."
+                f"a memory of {ceiling} is too little for alpha={terms.alpha:g}. The most accurate {name} "
+                f"that fits has alpha={three_digits_up(choice.alpha * 1.02):g}. Pass that, or more "
+                f"memory{other}."
             )
-        if room(plain) < math.inf:
+        if needed < math.inf:
             raise ValueError(
                 f"a memory of {ceiling} is too little for {name} at any alpha. "
-                f"For alpha={terms.alpha:g}, {size(room(plain) * memory)} is enough."
+                f"For alpha={terms.alpha:g}, {size(three_digits_up(needed))} is enough."
             )
         raise ValueError(
             f"{name} cannot be held to a memory of {ceiling}: with these terms it has no table that small, "
             "or its state grows with the data. Raise memory, or leave it out."
         )
+
+
+@lru_cache(maxsize=256)
+def _memo(*question: object) -> list[tuple[Rule, tuple[float, float] | None]]:
+    """A place for the outcome of a search, so that many queries of one kind cost one search."""
+    return []
+
+
+def _outline(summary: Releasable) -> tuple[object, ...]:
+    """The public facts that tell one summary's search from another's."""
+    names = type(summary), summary.statistic_name(), summary.structure_name()
+    curve = tuple(summary.tail(rho) for rho in (0.01, 0.1, 0.5))
+    facts = summary.contract, summary.max_nbytes, summary.sensitivity(), summary.starts_exact
+    return *names, *facts, summary.measured, curve
+
+
+def _rho_of(summary: Releasable) -> float:
+    return summary.contract.rho + summary.contract.rounding
+
+
+def _bulk(summary: Releasable) -> float:
+    """Its ceiling. Where a user's class states none, it is taken to grow as a median of means does."""
+    nbytes, (rho, _, eta, _) = summary.nbytes_each(), summary.contract
+    return nbytes if nbytes < math.inf or not rho * eta else -math.log(eta) / rho**2
+
+
+def _heaviness(summary: Releasable) -> float:
+    """How many times larger a rare error is than a common one, with small counts set aside."""
+
+    def tail(rho: float) -> float:
+        return summary.tail(rho, summary.contract.tau + 100) or 0.0
+
+    return first_below(tail, 1e-3) / first_below(tail, 0.1)
 
 
 def _is_exact(summary: Releasable) -> bool:
@@ -217,27 +276,3 @@ def _is_exact(summary: Releasable) -> bool:
 
 def _has_tail(summary: Releasable) -> bool:
     return summary.contract.eta > 0 and summary.tail(0.5) is not None
-
-
-def edge(
-    make: Callable[[float], _Thing], load: Callable[[_Thing], float], rho: float, power: float
-) -> tuple[float, _Thing] | None:
-    """The rho whose thing has a load just within 1, and that thing. The load goes about as `rho**power`."""
-    within: tuple[float, _Thing] | None = None
-    beyond, before = None, None
-    for turn in range(30):
-        now = load(thing := make(rho))
-        if now <= 1:
-            within = rho, thing
-        else:
-            beyond = rho
-        if 0.98 <= now <= 1 or (within and beyond and abs(math.log(within[0] / beyond)) < 0.004):
-            break
-        factor = (0.992 / now) ** (1 / power) if 0 < now < math.inf and now != before else None
-        factor = min(max(factor, 1 / 16), 16) if factor else 4.0 if (now <= 1) == (power > 0) else 0.25
-        last, before, rho = rho, now, min(max(rho * factor, _LEAST_RHO), _MOST_RHO)
-        if within and beyond and (turn > 5 or not min(within[0], beyond) < rho < max(within[0], beyond)):
-            rho = math.sqrt(within[0] * beyond)
-        if rho == last:
-            break
-    return within

@@ -126,14 +126,18 @@ class TableSketch(Sketch):
     def exact_union(self, others: Iterable[Self]) -> Number:
         union, mass = ExactCounts(None), 0
         for other in others:
-            mass = self._mass_with(mass + other.mass_held) - self.mass_held
-            self._copy_counts(other, union)
+            items = other.exact_items()
+            self._mass_with(mass := mass + other.mass_held)
+            union.add(*items)
         return self._of_counts(union)
 
-    @staticmethod
-    def _copy_counts(sketch: "TableSketch", into: ExactCounts) -> None:
-        assert sketch._counts is not None
-        into.add(*sketch._counts.items())
+    def exact_items(self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+        """For `exact_union`: the fingerprints and their net weights."""
+        with self.state_lock:
+            self._flush()
+            if self._counts is None:
+                raise ValueError("this sketch has left its exact phase.")
+            return self._counts.items()
 
     def structure_name(self) -> str:
         if not self._shape:

@@ -61,8 +61,6 @@ class Mechanism(ABC):
     pure: bool
     #: Whether the claim covers only the planned releases from a seed, whatever is paid for more.
     planned_only = False
-    #: False if the estimate turned out not to meet the proof's precondition.
-    proved = True
 
     def __init__(self, goal: Goal, contract: Contract, sensitivity: Fraction) -> None:
         self.goal, self.contract, self.sensitivity = goal, contract, sensitivity

@@ -1,8 +1,8 @@
 """A sketch's tail curve as a distribution W that bounds its error on every stream.
 
 Write the estimate x of f as ln(x + c) = ln(f + c) + Z, for a public offset c. If |x - f| <= rho (f + c) then
-|Z| <= -ln(1 - rho), so the curve gives P(|Z| > w) <= P(W > w). W has all the mass of each step of the curve at
-the step's worse end, and the mass beyond the last step at infinity.
+|Z| <= -ln(1 - rho), so the curve gives P(|Z| > w) <= P(W > w). W has all the mass of each step of the curve
+at the step's worse end, and the mass beyond the last step at infinity.
 """
 
 import math

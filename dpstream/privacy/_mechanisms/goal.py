@@ -5,10 +5,10 @@ the distance between two neighbours, so the noise hides a shift of STEPS + 2.
 
 Laplace noise of scale (STEPS + 2) / epsilon is epsilon-private, and k such releases are k epsilon-private.
 
-Gaussian noise of that deviation is (epsilon^2 / 2)-zCDP, as is any epsilon-private step, and those amounts add
-up (Bun and Steinke; Canonne, Kamath and Steinke for the discrete Gaussian). So under Gaussian noise `epsilon`
-is the root of twice the concentration, and shares of it add in squares. Events that the proofs set aside add
-their chances to delta in the same way under both.
+Gaussian noise of that deviation is (epsilon^2 / 2)-zCDP, as is any epsilon-private step, and those amounts
+add up (Bun and Steinke; Canonne, Kamath and Steinke for the discrete Gaussian). So under Gaussian noise
+`epsilon` is the root of twice the concentration, and shares of it add in squares. Events that the proofs set
+aside add their chances to delta in the same way under both.
 """
 
 import math
