@@ -225,12 +225,29 @@ def test_a_checkpoint_refuses_by_name(run):
 def test_plan_compares_the_mechanisms(run):
     rows = {row["choice"]: row for row in run("plan --stat l2 --epsilon 1 --max-value 1e9 --json").lines}
     assert rows["direct"]["max_nbytes"] < rows["smooth"]["max_nbytes"] < rows["laplace"]["max_nbytes"]
-    assert (rows["direct"]["recommended"], rows["exact counts"]["max_nbytes"]) == (True, None)
+    assert (rows["auto"]["recommended"], rows["exact counts"]["max_nbytes"]) == (True, None)
+    assert rows["auto"]["alpha"] < rows["smooth"]["alpha"] < rows["direct"]["alpha"]
     assert rows["smooth, delta 0"]["delta"] == 0
     assert "deterministic" in rows["cauchy"]["refused"]
     assert f"{rows['smooth']['break_even']:,} keys" in run("plan --stat l2 --epsilon 1").out
     assert "the machine has" in run("plan --stat lp --p 1 --epsilon 0.05").err
     assert "Recommended" in run("plan --stat lis --last 1000 --epsilon 1").out
+
+
+def test_plan_shows_the_exact_phase_and_keeps_to_a_memory(run):
+    command = "plan --stat l0 --epsilon 1 --memory 8MB"
+    rows = {row["choice"]: row for row in run(command, "--json").lines}
+    assert all(7.5e6 < rows[name]["max_nbytes"] <= 8e6 for name in ("smooth", "direct", "auto"))
+    assert "too little" in rows["exact counts"]["refused"]
+    smooth = next(line for line in run(command).out.splitlines() if line.startswith("smooth "))
+    assert f"{rows['smooth']['exact_additive']:.4g} up to {rows['smooth']['exact_keys']:,} keys" in smooth
+    assert "Recommended: --mechanism smooth." in run("plan --stat sum --epsilon 1").out
+    assert "Recommended: --mechanism auto." in run("plan --stat sum --epsilon 1 --releases 99").out
+    assert "Recommended: --alpha 0." in run("plan --stat lis --epsilon 1").out
+    for memory, message in ("300KB", "--alpha 0."), ("much", "not a size"):
+        refusal = run("plan --stat l0 --epsilon 1 --mechanism smooth --memory", memory)
+        assert refusal.code == 2
+        assert message in refusal.err
 
 
 def test_plan_says_when_exact_counts_err_less(run):
@@ -264,7 +281,10 @@ def test_the_version(run):
 
 
 def test_the_demo(run):
-    name, exact, private, *_ = run("demo").out.splitlines()[7].split()
+    lines = run("demo").out.splitlines()
+    exact, private = (int(each.replace(",", "")) for each in lines[4].split()[3:5])
+    assert abs(private - exact) <= 40  # the default counts these exactly. False alarms: 1e-7
+    name, exact, private, *_ = lines[7].split()
     assert (name, exact) == ("events", "1,000,000")
     assert abs(int(private.replace(",", "")) - 10**6) <= 20  # false alarms: e^-20
 

@@ -6,10 +6,16 @@ import numpy as np
 import pytest
 from scipy.stats import beta
 
-from dpstream import PrivateQuery, privatize
+from dpstream import PrivateQuery, PrivateSeries, SlidingWindow, privatize
 from dpstream.privacy import _noise
+from dpstream.privacy._mechanisms.curve import Curve
+from dpstream.privacy._mechanisms.exact_while_small import SizeTest
 from dpstream.privacy._mechanisms.smooth import Smooth
-from sketches import AMS, KNWL0
+from dpstream.privacy._sizing import Sizing
+from dpstream.window._by_time.panes import Union
+from sketches import AMS, KNWL0, DistinctCount
+
+from .probes import Swaying, frozen, mechanism_of, release_of
 
 SAMPLES, EPSILON, DELTA = 1200, 1.0, 1e-6
 FALSE_ALARM = 1e-7  # for each of an audit's two Clopper-Pearson bounds
@@ -81,3 +87,63 @@ def test_sketches_on_neighbouring_streams(cls, one, other, mechanism):
         values.append(np.array([query.query().value for _ in range(SAMPLES)]))
     threshold = math.sqrt(101) if cls is AMS else 3
     assert epsilon_at_least(*((side >= threshold).sum() for side in values)) <= EPSILON
+
+
+def audit_states(query, readings, event):
+    """For two states of one query, in both directions."""
+    hits = [sum(event(release_of(query, reading)) for _ in range(SAMPLES)) for reading in readings]
+    return max(epsilon_at_least(*hits), epsilon_at_least(*hits[::-1]))
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_it_catches_a_size_test_without_a_margin(monkeypatch, planted):
+    if planted:
+        honest = SizeTest.passes
+        monkeypatch.setattr(SizeTest, "passes", lambda test, load: honest(test._replace(margin=0), load))
+    query = PrivateQuery(DistinctCount(), EPSILON, DELTA)
+    capacity, readings = mechanism_of(query).test.phase.capacity, []
+    for keys in capacity, capacity + 1:
+        (sketch := query._engine.summary.empty_like()).update_many(range(keys))
+        readings.append(frozen(sketch))
+    found = audit_states(query, readings, lambda release: release.upper - release.lower < 10)
+    assert (found > EPSILON) == planted
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_it_catches_the_curve_across_a_series(monkeypatch, planted):
+    """The windows that an event leaves alone show when a seed is bad, and the audit is of such a seed."""
+    if planted:
+        honest = Sizing.__init__
+        monkeypatch.setattr(Sizing, "__init__", lambda *args, alone: honest(*args, alone=True))
+        monkeypatch.setattr(Curve, "planned_only", False)
+    series = PrivateSeries(Swaying(), span=1, start=0, end=1000, epsilon=EPSILON, delta=DELTA)
+    windows = series._engine.summary
+    sketch = windows._store.sketch._inner
+    sketch.seed[0] = True
+    series.update_many(["one in each"] * 1000, times=range(1000))
+    high = Swaying.BASE * (1 + sketch.rho)
+    shown = np.median([release_of(series, windows.reading(k)).value for k in range(1000)])
+    assert shown > (Swaying.BASE + high) / 2  # false alarms: below e^-60
+    series.update("one more", time=0)
+    readings = frozen(windows.reading(0)), frozen(windows.reading(1))
+    assert (audit_states(series, readings, lambda release: release.value >= high) > EPSILON) == planted
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_it_catches_exact_noise_on_panes_that_merged_into_a_table(monkeypatch, planted):
+    """Each of four panes is far from full. Together they just fit exact counts, and with one more key not."""
+    if planted:
+        monkeypatch.setattr(Union, "exact_answer", Union.raw_estimate)
+
+    def neighbours():
+        query = PrivateQuery(SlidingWindow(DistinctCount(), span=4, step=1), EPSILON, DELTA)
+        capacity, readings = mechanism_of(query).test.phase.capacity, []
+        for keys in capacity, capacity + 1:
+            window = query._engine.summary.empty_like()
+            window.update_many(range(keys), times=np.arange(keys) % 4)
+            readings.append(frozen(window.reader(4)[1]()))
+        return query, capacity, readings, readings[1].raw_estimate() - capacity
+
+    query, capacity, readings, jump = next(each for _ in range(99) if abs((each := neighbours())[3]) > 10)
+    found = audit_states(query, readings, lambda release: release.value > capacity + jump / 2)
+    assert (found > EPSILON) == planted

@@ -32,6 +32,12 @@ def test_laplace():
     assert_follows(lambda: _noise.add_laplace(1e9, 3.0), stats.laplace(1e9, 3).cdf, 1e9 + np.arange(-9, 10))
 
 
+def test_discrete_gaussian():
+    points = np.arange(-30, 31)
+    cdf = dict(zip(points, np.cumsum(mass := np.exp(-(points**2) / 4.5)) / mass.sum(), strict=True))
+    assert_follows(lambda: _noise.discrete_gaussian(1.5), cdf.get, range(-5, 6))
+
+
 def test_rounded_cauchy():
     cdf = stats.cauchy(0.3 - 0.5, 2).cdf
     assert_follows(lambda: _noise.rounded_cauchy(Fraction(3, 10), Fraction(2)), cdf, range(-15, 16))

@@ -15,6 +15,8 @@ from scipy.stats import binom
 
 from dpstream import Budget, BudgetExceeded, PrivateQuery, SlidingWindow, median_trick, privatize
 from dpstream.privacy import _noise, _plan
+from dpstream.privacy._mechanisms.exact_while_small import SizeTest
+from dpstream.privacy._mechanisms.smooth import OnGrid
 from sketches import AMS, KNWL0, Contract, DistinctCount, Sum
 
 SURE = 1 - 1e-8  # a confidence at which an interval check is a false alarm once in 1e8
@@ -41,7 +43,7 @@ def test_releases_share_the_totals_and_each_one_spends():
     releases = [query.query() for _ in range(3)]
     assert {(release.epsilon, release.delta) for release in releases} == {(0.3, 1e-6)}
     assert len({release.value for release in releases}) > 1
-    assert query.plan.eta <= 5e-7
+    assert query.plan.eta <= 1e-6
     with pytest.raises(BudgetExceeded):
         query.query()
 
@@ -73,6 +75,7 @@ def test_the_template_is_only_a_template():
         ("mechanism", "gauss"),
         ("budget", 1.0),
         ("allow_measured", "no"),
+        *(("memory", value) for value in (0, -1, 1.5, "lots", "8 MBs", True)),
     ],
 )
 def test_bad_terms_are_named(name, value):
@@ -143,11 +146,19 @@ def test_a_ceiling_beyond_the_machine_warns(monkeypatch):
 
 @pytest.mark.parametrize(
     "terms",
-    [{}, {"mechanism": "laplace", "alpha": 0.5}, {"mechanism": "direct"}, {"delta": 0, "max_value": 1e9}],
+    [
+        {},
+        {"mechanism": "laplace", "alpha": 0.5},
+        {"mechanism": "direct"},
+        {"mechanism": "auto"},
+        {"delta": 0, "max_value": 1e9},
+    ],
 )
 @pytest.mark.parametrize("cls", [AMS, DistinctCount, Sum])
 def test_nothing_depends_on_the_data_but_through_the_value(monkeypatch, cls, terms):
-    """With the noisy value held fixed, an empty stream and one that fills the table look the same."""
+    """With the noisy value and the paid verdict held fixed, an empty stream looks as a full table does."""
+    monkeypatch.setattr(SizeTest, "passes", lambda test, load: False)
+    monkeypatch.setattr(OnGrid, "sample", lambda mechanism, estimate: 1234.5)
 
     def visible(keys):
         query = PrivateQuery(cls(), epsilon=4, **terms)
@@ -293,6 +304,12 @@ def test_the_median_trick():
     assert binom.sf(len(runs) // 2, len(runs), 1 / 3) <= 1e-9
     with pytest.raises(ValueError, match="success"):
         median_trick(flaky, success=0.5)
+    with pytest.raises(TypeError, match="tail"):
+        median_trick(flaky, tail=0.1)
+    budget = Budget(1)
+    with pytest.raises(ValueError, match="tail"):
+        privatize(median_trick(flaky, tail=lambda t: -1), 1, sensitivity=1, epsilon=1, budget=budget)
+    assert budget.spent == 0
     with pytest.raises(KeyError):
         median_trick(raising)(0, 0.1, 0, 0.01)
 
