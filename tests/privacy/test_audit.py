@@ -123,7 +123,7 @@ def test_it_catches_the_curve_across_a_series(monkeypatch, planted):
     series.update_many(["one in each"] * 1000, times=range(1000))
     high = Swaying.BASE * (1 + sketch.rho)
     shown = np.median([release_of(series, windows.reading(k)).value for k in range(1000)])
-    assert shown > (Swaying.BASE + high) / 2  # false alarms: below e^-60
+    assert shown > (Swaying.BASE + high) / 2  # false alarms: below e^-20
     series.update("one more", time=0)
     readings = frozen(windows.reading(0)), frozen(windows.reading(1))
     assert (audit_states(series, readings, lambda release: release.value >= high) > EPSILON) == planted

@@ -53,7 +53,11 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 def test_a_recorded_rule_is_kept(name):
     unpack("v2", name)
     query, then = PrivateQuery.load(name), json.loads(INDEX.read_text())[name]
-    assert facts(query) == then | {"noise": [pytest.approx(each, rel=1e-5) for each in then["noise"]]}
+    now = facts(query)
+    for mine, recorded in zip(now.pop("noise"), then.pop("noise"), strict=True):
+        assert mine.pop("kind") == recorded.pop("kind")
+        assert mine == pytest.approx(recorded, rel=1e-5)
+    assert now == then
     for _ in range(query.plan.releases - 1):
         query.query()
     with pytest.raises(BudgetExceeded):
