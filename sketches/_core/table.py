@@ -126,18 +126,15 @@ class TableSketch(Sketch):
     def exact_union(self, others: Iterable[Self]) -> Number:
         union, mass = ExactCounts(None), 0
         for other in others:
-            items = other.exact_items()
+            union.add(*self._counts_of(other))
             self._mass_with(mass := mass + other.mass_held)
-            union.add(*items)
         return self._of_counts(union)
 
-    def exact_items(self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
-        """For `exact_union`: the fingerprints and their net weights."""
-        with self.state_lock:
-            self._flush()
-            if self._counts is None:
-                raise ValueError("this sketch has left its exact phase.")
-            return self._counts.items()
+    def _counts_of(self, other: Self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+        other._flush()
+        if other._counts is None:
+            raise ValueError("a sketch that has left its exact phase has no exact counts.")
+        return other._counts.items()
 
     def structure_name(self) -> str:
         if not self._shape:

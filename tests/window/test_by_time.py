@@ -161,7 +161,7 @@ def test_one_event_changes_only_the_windows_that_hold_it(sketch, mechanism, time
         states.append(
             [
                 (
-                    windows.reading(k).merged().to_bytes(),
+                    windows._store.window(k).to_bytes(),
                     series._engine.publisher.mechanism.read(windows.reading(k)),
                 )
                 for k in range(8)
