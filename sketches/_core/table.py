@@ -126,14 +126,15 @@ class TableSketch(Sketch):
     def exact_union(self, others: Iterable[Self]) -> Number:
         union, mass = ExactCounts(None), 0
         for other in others:
-            mass = self._mass_with(mass + other.mass_held) - self.mass_held
-            self._copy_counts(other, union)
+            union.add(*self._counts_of(other))
+            self._mass_with(mass := mass + other.mass_held)
         return self._of_counts(union)
 
-    @staticmethod
-    def _copy_counts(sketch: "TableSketch", into: ExactCounts) -> None:
-        assert sketch._counts is not None
-        into.add(*sketch._counts.items())
+    def _counts_of(self, other: Self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+        other._flush()
+        if other._counts is None:
+            raise ValueError("a sketch that has left its exact phase has no exact counts.")
+        return other._counts.items()
 
     def structure_name(self) -> str:
         if not self._shape:
