@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import time
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
@@ -15,18 +16,20 @@ from numpy.typing import NDArray
 from sketches._core.input import tabular
 from sketches._core.params import brief, real
 
+from . import text as _text
+from .text import DAY, EPOCH, MICROSECOND
+from .text import SECOND as SECOND
+from .zones import reaching, zone_name
+
 Times = NDArray[np.int64]
 
-SECOND = 1_000_000
-_DAY = 86_400 * SECOND
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 #: The first and last instants of the years 1 to 9999. Sums of a few such numbers fit an int64.
-FIRST, LAST = ((end.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND for end in (datetime.min, datetime.max))
+FIRST, LAST = ((end.replace(tzinfo=UTC) - EPOCH) // MICROSECOND for end in (datetime.min, datetime.max))
 _USUAL = frozenset({int, float, datetime})  # told by their type, since isinstance on an ABC is slow
 
 _UNITS = {
-    "w week weeks": 7 * _DAY,
-    "d day days": _DAY,
+    "w week weeks": 7 * DAY,
+    "d day days": DAY,
     "h hr hour hours": 3600 * SECOND,
     "m min minute minutes": 60 * SECOND,
     "s sec second seconds": SECOND,
@@ -78,7 +81,7 @@ def _spelled(name: str, text: str) -> Fraction:
     if not terms or _TERM.sub("", text) or any(unit == "M" or unit.lower() not in _UNIT for _, unit in terms):
         raise ValueError(
             f'{name} is {brief(text)}, which is not a duration such as "7d" or "1h30m". The units are '
-            "w, d, h, m, s, ms and us; months and years have no fixed length."
+            'w, d, h, m, s, ms and us. Windows under a calendar may also be whole months, such as "3mo".'
         )
     return sum((Fraction(number) * _UNIT[unit.lower()] for number, unit in terms), Fraction(0))
 
@@ -89,47 +92,86 @@ def spell(micros: int) -> str:
     return f"{micros // _UNIT[unit]}{unit}"
 
 
-def instant(name: str, value: Any) -> int:
-    """A time from a datetime, a date, numpy, pandas, ISO 8601 text or seconds since 1970.
+def now() -> int:
+    """The machine's clock."""
+    return time.time_ns() // 1000
+
+
+def instant(name: str, value: Any, calendar: Any = None) -> int:
+    """A time from a datetime, a date, numpy, pandas, text or seconds since 1970.
+
+    One without an offset is in UTC; or under a `calendar`, when that zone's clocks first reach it.
 
     >>> instant("at", "1970-01-02") == instant("at", 86_400) == instant("at", "1970-01-02T01:00+01:00")
     True
+    >>> iso(instant("at", "2024-07-01", "Europe/Berlin"))
+    '2024-06-30T22:00:00Z'
     """
-    moment = _parsed(name, value) if isinstance(value, str) else value
-    if isinstance(moment, np.datetime64):
-        micros = _of_datetimes(np.array([moment]))
+    if (zone := zone_name(calendar)) is None:
+        return _of_text(name, value)[0] if isinstance(value, str) else _of_object(name, value)
+    micros, naive = reading(name, value)
+    return reaching(zone, micros) if naive else micros
+
+
+def reading(name: str, value: Any) -> tuple[int, bool]:
+    """A time as in UTC, and whether it was given without an offset."""
+    if isinstance(value, str):
+        return _of_text(name, value)
+    micros = _of_object(name, value)
+    naive = (
+        value.utcoffset() is None if isinstance(value, datetime) else isinstance(value, date | np.datetime64)
+    )
+    return micros, naive
+
+
+def _of_object(name: str, value: Any) -> int:
+    if isinstance(value, np.datetime64):
+        micros = _of_datetimes(np.array([value]))
         if micros is not None:
             return int(micros[0])
-    elif type(moment) not in _USUAL and (
-        isinstance(moment, bool | np.timedelta64) or not isinstance(moment, date | Real | Decimal)
+    elif type(value) not in _USUAL and (
+        isinstance(value, bool | np.timedelta64) or not isinstance(value, date | Real | Decimal)
     ):
         raise TypeError(
             f"{name} must be a datetime, ISO 8601 text or seconds since 1970, not {brief(value)}."
         )
-    elif moment == moment and FIRST <= (count := _of_scalar(moment)) <= LAST:
+    elif value == value and FIRST <= (count := _of_scalar(value)) <= LAST:
         return count
-    if moment != moment:
+    if value != value:
         raise ValueError(f"{name} is missing ({value}). Drop or fill such rows first.")
     hint = " Numbers are seconds since 1970." * isinstance(value, Real | Decimal)
     raise ValueError(f"{name} is {brief(value)}, outside the years 1 to 9999.{hint}")
 
 
-def _parsed(name: str, text: str) -> datetime:
-    try:
-        return datetime.fromisoformat(text.strip())
-    except ValueError:
+def parse_alone(text: str) -> tuple[int, int]:
+    """Where there are no flags to say how times are written, 20240131 is the ISO 8601 date."""
+    micros, state = _text.parse(text)
+    return _text.parse(text, "ymd") if state == _text.NEEDS_UNIT else (micros, state)
+
+
+def _of_text(name: str, text: str) -> tuple[int, bool]:
+    micros, state = parse_alone(text)
+    if state > _text.LOCAL:
+        causes = {
+            _text.NEEDS_ORDER: " It may put the day or the month first.",
+            _text.NEEDS_UNIT: _text.excel_hint(text) or " Give seconds since 1970 as a number.",
+            _text.NO_SUCH_TIME: " The calendar or the clock has no such time.",
+        }
         raise ValueError(
             f'{name} is {brief(text)}, which is not an ISO 8601 time such as "2024-01-31" or '
-            '"2024-01-31T09:00:00Z".'
-        ) from None
+            f'"2024-01-31T09:00:00Z".{causes.get(state, "")}'
+        )
+    if not FIRST <= micros <= LAST:
+        raise ValueError(f"{name} is {brief(text)}, outside the years 1 to 9999.")
+    return micros, state == _text.LOCAL
 
 
 def _of_scalar(value: Any) -> int:
     if isinstance(value, date):
-        micros = (value.toordinal() - 719_163) * _DAY
+        micros = (value.toordinal() - 719_163) * DAY
         if isinstance(value, datetime):
             micros += ((value.hour * 60 + value.minute) * 60 + value.second) * SECOND + value.microsecond
-            micros -= (value.utcoffset() or timedelta()) // _MICROSECOND
+            micros -= (value.utcoffset() or timedelta()) // MICROSECOND
         return micros
     if type(value) is int or (type(value) is not float and isinstance(value, Integral)):
         return int(value) * SECOND
@@ -147,6 +189,8 @@ def instants(values: Any, count: int) -> Times:
     values = tabular.column("times", values)
     if len(values) != count:
         raise ValueError(f"items and times differ in length: {count} and {len(values)}.")
+    if tabular.is_arrow(values):
+        _refuse_disguised(values.type)
     if tabular.is_arrow(values) and sys.modules["pyarrow"].types.is_timestamp(values.type):
         ticks: Any = tabular.numbers(values.cast("int64"))
         values = ticks.view(f"datetime64[{values.type.unit}]")
@@ -159,6 +203,18 @@ def instants(values: Any, count: int) -> Times:
         return micros
     each = (instant(f"times[{i}]", value) for i, value in enumerate(tabular.as_list(values)))
     return np.fromiter(each, np.int64, count)
+
+
+def _refuse_disguised(kind: Any) -> None:
+    """Arrow gives an extension type, such as pandas' periods, as the numbers that it is stored in."""
+    types, stored, extended = sys.modules["pyarrow"].types, kind, False
+    while (inner := getattr(stored, "storage_type", getattr(stored, "value_type", None))) is not None:
+        stored, extended = inner, extended or hasattr(stored, "storage_type")
+    if extended and (types.is_integer(stored) or types.is_floating(stored) or types.is_decimal(stored)):
+        raise TypeError(
+            f"times has type {brief(str(kind))}, which is neither a time nor a number. Convert it to "
+            "timestamps first; for pandas' periods, with to_timestamp()."
+        )
 
 
 def _of_datetimes(values: NDArray[Any]) -> Times | None:
@@ -181,7 +237,7 @@ def _of_seconds(seconds: NDArray[np.float64]) -> Times | None:
 
 def as_datetime(micros: int) -> datetime:
     """An aware datetime in UTC, held within the years 1 to 9999."""
-    return _EPOCH + min(max(micros, FIRST), LAST) * _MICROSECOND
+    return EPOCH + min(max(micros, FIRST), LAST) * MICROSECOND
 
 
 def iso(moment: int | datetime) -> str:

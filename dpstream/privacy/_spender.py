@@ -4,13 +4,14 @@ import secrets
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from fractions import Fraction
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from sketches._core.params import whole
 
 from ._budget import Book, Budget, BudgetExceeded, Charge, book_of
-from ._release import Outcome, outcome_of
+from ._release import Outcome, Sheet, outcome_of
 from ._terms import Terms
 
 
@@ -62,7 +63,7 @@ class Spender:
         return [self.released[label] for label in labels]
 
     def forget(self, before: int, keep: Callable[[str], bool]) -> None:
-        """Note that the windows before this one are done with, and drop the releases that are not to `keep`."""
+        """Note that the windows before this one are done with, and drop the releases not to `keep`."""
         self.forgotten = max(self.forgotten, before)
         self.released = {label: release for label, release in self.released.items() if keep(label)}
 
@@ -122,6 +123,26 @@ class Spender:
             self._copy_into(budget, new, path)
         self.released |= released
         self.forgotten = max(self.forgotten, whole("forgotten", saved.get("forgotten", 0), at_least=0))
+        if budget is not None:
+            self._share_mark(budget, unrecorded=had != budget.identity())
+
+    def _share_mark(self, budget: Book, unrecorded: bool) -> None:
+        """A budget that joins an endless series late cannot be given the values that were forgotten.
+
+        It gets the mark instead, so that an older copy does not draw those windows again. A budget's records
+        never change, so each higher mark is a new one.
+        """
+        mark = 0
+        for label in (f"forgotten {number}" for number in count(1)):
+            found = budget.recorded(self.id, [label])
+            if not found and unrecorded and self.forgotten > mark:
+                name, shares = next(iter(self.charges.items()))
+                note: dict[str, Outcome] = {label: Sheet({"windows": self.forgotten})}
+                found = budget.record(self._charge(name, shares, None), note)
+            if not isinstance(sheet := found.get(label), Sheet):
+                break
+            mark = int(sheet.contents.get("windows", 0))
+        self.forgotten = max(self.forgotten, mark)
 
     def _copy_into(self, budget: Book, releases: dict[str, Outcome], path: Path) -> None:
         """Record those of the releases from `path` that the budget lacks, each under its charge."""

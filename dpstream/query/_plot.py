@@ -3,11 +3,12 @@
 import os
 import warnings
 from collections.abc import Iterable
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from dpstream._time.units import duration, spell
+from dpstream._time.zones import zone_name, zone_named
 
 from ._private_series import WindowRelease
 
@@ -32,8 +33,10 @@ def check_plot(path: str | os.PathLike[str]) -> str:
     return kind
 
 
-def plot(series: Iterable[WindowRelease], path: str | os.PathLike[str], title: str = "") -> None:
-    """Draw each window's value at its end, within the band of its interval."""
+def plot(
+    series: Iterable[WindowRelease], path: str | os.PathLike[str], title: str = "", calendar: Any = None
+) -> None:
+    """Draw each window's value at its end, within the band of its interval. Dates are the `calendar`'s."""
     kind, windows = check_plot(path), sorted(series, key=lambda window: window.end)
     if not windows:
         raise ValueError("there are no windows to plot.")
@@ -41,21 +44,18 @@ def plot(series: Iterable[WindowRelease], path: str | os.PathLike[str], title: s
 
     with matplotlib.rc_context(_PLAIN_TEXT), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        _figure(windows, title).savefig(path, format=kind, dpi=120)
+        _figure(windows, title, zone_name(calendar) or "UTC").savefig(path, format=kind, dpi=120)
 
 
-def _figure(windows: list[WindowRelease], title: str) -> Any:
+def _figure(windows: list[WindowRelease], title: str, zone: str) -> Any:
     from matplotlib import dates
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes: Any = figure.subplots()
     days: Any = dates.date2num
-    ends, first, span = (
-        days([window.end for window in windows]),
-        windows[0],
-        windows[0].end - windows[0].start,
-    )
+    ends, first = days([window.end for window in windows]), windows[0]
+    span, *other_spans = {window.end - window.start for window in windows}
     values, lower, upper = (
         [getattr(w.release, name) for w in windows] for name in ("value", "lower", "upper")
     )
@@ -69,11 +69,12 @@ def _figure(windows: list[WindowRelease], title: str) -> Any:
         axes.set_xlim(days(first.start), min(2 * ends[0] - days(first.start), days(datetime(9999, 12, 31))))
 
     ticks: Any = dates
-    locator = ticks.AutoDateLocator(tz=UTC)
+    locator = ticks.AutoDateLocator(tz=zone_named(zone))
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ticks.ConciseDateFormatter(locator, tz=UTC))
+    axes.xaxis.set_major_formatter(ticks.ConciseDateFormatter(locator, tz=zone_named(zone)))
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-    axes.set_xlabel(f"End of each {spell(duration('span', span))} window (UTC)")
+    length = "" if other_spans or span == timedelta() else f"{spell(duration('span', span))} "
+    axes.set_xlabel(f"End of each {length}window ({zone})")
     axes.set_ylim(bottom=0)
     axes.set_title("".join(c if c.isprintable() else " " for c in title), loc="left")
     axes.grid(alpha=0.25)

@@ -1,16 +1,11 @@
 """The public clock of a live series: when it reads, when windows close, and when releases appear."""
 
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import SECOND
-
-
-def now() -> int:
-    return time.time_ns() // 1000
+from dpstream._time.units import SECOND, now
 
 
 @dataclass(frozen=True)
@@ -26,13 +21,14 @@ class Clock:
     lateness: int
     interval: int
 
-    @property
-    def _ticks_a_step(self) -> int:
-        return -(-self.schedule.step // self.interval)
+    def _step_at(self, moment: int) -> tuple[int, int, int]:
+        """The last deadline by this moment, the time from it to the next, and the ticks in that time."""
+        window = self.schedule.ending_by(moment - self.lateness)
+        last, coming = (self.schedule.bounds(k)[1] + self.lateness for k in (window, window + 1))
+        return last, coming - last, -(-(coming - last) // self.interval)
 
     def tick_after(self, moment: int) -> int:
-        step, ticks = self.schedule.step, self._ticks_a_step
-        deadline = self.schedule.bounds(0)[1] + self.lateness
+        deadline, step, ticks = self._step_at(moment)
         number = -(-(moment + 1 - deadline) * ticks // step)
         return deadline + number * step // ticks
 
@@ -50,7 +46,8 @@ class Clock:
         """
         tick = now()
         # The first read starts between ticks, and gets as long as any other.
-        earliest = tick + self.schedule.step // self._ticks_a_step - 1
+        _, step, ticks = self._step_at(tick)
+        earliest = tick + step // ticks - 1
         while True:
             finished = close(tick - self.lateness)
             tick = self.tick_after(max(now(), tick, earliest))

@@ -51,10 +51,16 @@ class Output:
         self._files.mkdirs(self._folder)
         # Every name is checked, since old files may have been removed and a new series would cut others.
         own = {self._file(first).getName() for first, _ in state.releases()}
-        names = (status.getPath().getName() for status in self._files.listStatus(self._folder))
-        if any(re.fullmatch(r"\d{6,}\.json", name) and name not in own for name in names):
+        oldest = state.oldest_kept
+        files = (name for name in self._names() if re.fullmatch(r"\d{6,}\.json", name))
+        if any(name not in own and int(name.removesuffix(".json")) >= oldest for name in files):
             raise self._taken()
         self.flush()
+
+    def _names(self) -> Iterable[str]:
+        if self._local is not None:  # far quicker than two calls to the JVM for each
+            return (path.name for path in self._local.iterdir())
+        return (status.getPath().getName() for status in self._files.listStatus(self._folder))
 
     def stream(self, columns: Columns) -> Any:
         return self._spark.readStream.schema(schema(columns)).json(self._folder.toString())

@@ -13,7 +13,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import iso, spell
+from dpstream._time.units import iso
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._design import Design
 from dpstream.privacy._plan import Plan
@@ -61,10 +61,11 @@ class Releases:
         publisher, schedule, terms = self._publisher, self.schedule, self._design.terms
         parameters = {
             "sketch": title,
-            "span": spell(schedule.span),
-            "step": spell(schedule.step),
-            "start": iso(schedule.origin),
-            "end": iso(schedule.bounds(schedule.stop - 1)[1]),
+            "span": schedule.span_text,
+            "step": schedule.step_text,
+            "start": schedule.label(0).partition("/")[0],
+            "end": None if schedule.open_ends[1] else schedule.label(schedule.stop - 1).partition("/")[2],
+            "calendar": schedule.calendar,
             **asdict(columns),
             **{name: value for name, value in terms.saved().items() if name != "releases"},
             "budget": publisher.budget_identity,

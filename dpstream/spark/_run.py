@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dpstream._time.units import LAST, now
+
 from ._codec import Codec
 from ._columns import Columns
 from ._internals import check_alive
@@ -36,6 +38,8 @@ class Run:
             columns,
             codec,
         )
+        self._present = now()
+        self._drawn_from = 0  # the first window of the latest draw
         self._selected = columns.select(events, releases.sketch)
         with ExitStack() as stack:
             self._state = state = State(folder, codec)
@@ -58,13 +62,16 @@ class Run:
 
     def close_windows(self, until: int) -> bool:
         """Read what the source holds, then draw the windows that end by `until`. True if none is left."""
-        stop = self._releases.schedule.stop
-        if self._state.closed < stop:
+        stop, before = self._releases.schedule.stop, self._state.closed
+        self._present = max(now(), until)  # once for a whole read, whose length depends on the events
+        if before < stop:
             if self._reader is None:
                 self._state.add(self._sketch(self._selected), None)
             else:
                 self._reader.read(self._due_panes(until))
             self._releases.close(self._state, self._columns, until)
+        if self._state.closed > before:
+            self._drawn_from = before
         return self._state.closed == stop
 
     def _due_panes(self, until: int) -> range:
@@ -76,6 +83,9 @@ class Run:
 
     def _sketch(self, frame: Any) -> list[Partial]:
         live = replace(self._releases.schedule, first=self._state.closed)
+        if live.open_ends[1]:
+            horizon = max(self._present, live.bounds(live.first)[0]) + live.lead
+            live = replace(live, stop=live.starting_by(min(horizon, LAST)) + 1)
         return Partials(self._prototype, live, self._columns, self._codec).collect(frame)
 
     def show(self) -> None:
@@ -83,8 +93,22 @@ class Run:
         if self._output is not None:
             self._output.flush()
 
-    def frame(self) -> Any:
-        return as_frame(self._spark, self._columns, self._state.releases())
+    def forget(self) -> None:
+        """Once the releases have been handed over, a series without an end keeps only its latest draw."""
+        if self._releases.schedule.open_ends[1]:
+            self._state.forget(self._drawn_from)
+
+    def publish(self) -> None:
+        self.show()
+        self.forget()
+
+    @property
+    def closed(self) -> int:
+        """The number of windows that have been released."""
+        return self._state.closed
+
+    def frame(self, since: int) -> Any:
+        return as_frame(self._spark, self._columns, self._state.releases(since))
 
     def stream(self) -> Any:
         assert self._output is not None

@@ -14,10 +14,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dpstream._time.units import LAST, SECOND, duration, instant
+from dpstream._time.units import SECOND, duration
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._plan import Plan
-from dpstream.query._private_series import design_series
+from dpstream.query._private_series import cutoff, design_series
 from dpstream.window._store import as_sketch
 from sketches._core.params import brief, real
 
@@ -61,7 +61,8 @@ class SparkSeries:
         span: Any,
         step: Any = None,
         start: Any,
-        end: Any,
+        end: Any = None,
+        calendar: Any = None,
         epsilon: float,
         delta: float = 1e-6,
         alpha: float = 0.1,
@@ -86,6 +87,7 @@ class SparkSeries:
         self._folder = self._checkpoint_folder(checkpoint)
         with closing(State(self._folder, self._codec)) as state:
             self._releases.attach(state, template.statistic_name(), self._columns)
+        self._returned = 0  # without an end, the first window that `replay` has not returned
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
@@ -125,12 +127,19 @@ class SparkSeries:
         It releases the windows that end by `until`, or all of them. `until` must not depend on the events.
         A streaming DataFrame is read from where the checkpoint left off. A batch one must hold all the events
         of the windows that this call releases. A window that was released before keeps its value.
+
+        A series without an end needs `until`, and returns only the windows that it has not returned yet.
+        After a restart, those that were drawn last come again.
         """
-        moment = LAST if until is None else instant("until", until)
+        moment = cutoff(self._releases.schedule, until)
         with closing(self._run(_checked(events))) as run:
             run.close_windows(moment)
             run.show()
-            return run.frame()
+            frame = run.frame(self._returned)
+            run.forget()
+            if self._releases.schedule.open_ends[1]:
+                self._returned = run.closed
+            return frame
 
     def follow(self, events: "DataFrame", *, lateness: Any, interval: Any = "1m") -> "DataFrame":
         """Follow a stream in the background, and return a streaming DataFrame of the output folder.
@@ -170,7 +179,7 @@ class SparkSeries:
         try:
             with closing(run), suppress(Stopped):
                 try:
-                    clock.run(run.close_windows, run.show, run.stop, run.check_spark)
+                    clock.run(run.close_windows, run.publish, run.stop, run.check_spark)
                 except Py4JError:
                     run.check_spark()  # which says why, if Spark has gone
                     raise

@@ -8,7 +8,8 @@
         batch       the last micro-batch that `cells` holds; -1 for none
         closed      the number of windows that have been released
     cells     (number, pane, sketch): a sketch for each group, by its place in sorted order, and open pane
-    releases  (first, lines): JSON Lines for the windows from `first` up to the next row's
+    releases  (first, lines): JSON Lines for the windows from `first` up to the next row's. A series without
+              an end keeps only the latest rows
     synced    (batch, files): JSON, a CRC-32 for each of Spark's files that is durable; at most one row
 
 A micro-batch's sketches are committed with its number, and releases with `closed`, so neither can repeat.
@@ -216,6 +217,16 @@ class State:
             self._db.execute("INSERT INTO releases VALUES (?, ?)", (windows.start, lines))
             self._db.execute("UPDATE series SET closed = ?", (windows.stop,))
             self._db.execute("DELETE FROM cells WHERE pane < ?", (oldest_pane,))
+
+    def forget(self, before: int) -> None:
+        """Drop the releases of earlier windows. `closed` stays, so they are never drawn again."""
+        if self.oldest_kept < before:
+            with self._transaction():
+                self._db.execute("DELETE FROM releases WHERE first < ?", (before,))
+
+    @property
+    def oldest_kept(self) -> int:
+        return int(self._one("SELECT min(first) FROM releases") or 0)
 
     def releases(self, since: int = 0) -> Iterator[tuple[int, str]]:
         """What `record` committed for the windows from `since`, in order: first windows and lines."""

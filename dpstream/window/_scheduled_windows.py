@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import Any, Self
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import Times, as_datetime, instant, iso, spell
+from dpstream._time.units import FIRST, LAST, Times, as_datetime, instant, iso, now
 from sketches._core.input.events import Events
 from sketches._core.params import whole
 from sketches._core.protocols import Reading, State
@@ -17,6 +17,9 @@ from ._window import Window, time_store
 class ScheduledWindows(Window):
     """The windows within [start, end). A `start` or `end` that is left out comes from the events.
 
+    An `endless` one is for a stream that goes on. So that wrong dates cannot fill memory, it drops an event
+    that is more than `schedule.lead` ahead of both the machine's clock and the oldest window that it keeps.
+
     >>> from sketches import Sum
     >>> days = ScheduledWindows(Sum(), span="1d")
     >>> days.update_many("a b c".split(), times=["2024-01-03T09:00", "2024-01-01T12:00", "2024-01-03"])
@@ -27,15 +30,28 @@ class ScheduledWindows(Window):
     saved_as = "ScheduledWindows"
     #: The earliest and latest times so far, kept only where the schedule lacks a start or an end.
     _seen: tuple[int, ...] = ()
+    #: The start of the oldest window that it, or the one that it is an empty copy of, has not expired.
+    _reached = FIRST
 
     def __init__(
-        self, sketch: Any, *, span: Any, step: Any = None, start: Any = None, end: Any = None
+        self,
+        sketch: Any,
+        *,
+        span: Any,
+        step: Any = None,
+        start: Any = None,
+        end: Any = None,
+        calendar: Any = None,
+        endless: bool = False,
     ) -> None:
-        sketch, schedule = as_sketch(sketch), Schedule.of(span, step, start, end)
-        ends = {
-            name: iso(instant(name, at)) for name, at in (("start", start), ("end", end)) if at is not None
-        }
-        options = {"span": spell(schedule.span), "step": spell(schedule.step), **ends}
+        sketch, schedule = as_sketch(sketch), Schedule.of(span, step, start, end, calendar)
+        if endless and schedule.open_ends != (False, True):
+            raise TypeError("endless windows need a start, and no end.")
+        options: State = {"span": schedule.span_text, "step": schedule.step_text}
+        ends = {"start": start, "end": end}
+        options |= {name: iso(instant(name, at, calendar)) for name, at in ends.items() if at is not None}
+        options |= {"calendar": schedule.calendar} if schedule.calendar else {}
+        options |= {"endless": True} if endless else {}
         self._adopt(sketch, time_store(sketch, schedule), options)
 
     @property
@@ -55,6 +71,18 @@ class ScheduledWindows(Window):
         """Forget whatever only the windows before this one need."""
         with self.state_lock:
             self._clocked().expire(window)
+            if self._drops_ahead:
+                self._reached = max(self._reached, self.schedule.bounds(window)[0])
+
+    def _horizon(self) -> int:
+        if self._reached == FIRST:
+            self._reached = self.schedule.bounds(0)[0]
+        return min(max(now(), self._reached) + self.schedule.lead, LAST + 1)
+
+    def empty_like(self) -> Self:
+        copy: Self = super().empty_like()
+        copy._reached = self._reached
+        return copy
 
     def estimates(self) -> list[tuple[datetime, datetime, float]]:
         """Each window's start, end and estimate, which is NOT private. Nothing expires.
@@ -93,10 +121,15 @@ class ScheduledWindows(Window):
             self._see(*other._seen)
 
     def saved_state(self) -> State:
-        return super().saved_state() | {"seen": self._seen}
+        return (
+            super().saved_state()
+            | {"seen": self._seen}
+            | ({"reached": self._reached} if self._drops_ahead else {})
+        )
 
     @classmethod
     def restored(cls, state: State) -> Self:
         windows: Self = super().restored(state)
         windows._see(*(whole("a time", time) for time in state["seen"]))
+        windows._reached = whole("reached", state.get("reached", FIRST))
         return windows

@@ -1,11 +1,10 @@
 """The window that picks its own back end, from public parameters alone."""
 
 import math
-from dataclasses import replace
 from typing import Any, Self
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import instant, iso, spell
+from dpstream._time.units import instant, iso
 from sketches import DistinctCount
 from sketches._core.contract import DEFAULT_ETA
 from sketches._core.params import real
@@ -30,7 +29,8 @@ class SlidingWindow(Window):
     for [T - span, T), where T is `origin` plus a whole number of steps; `step` defaults to `span`, and
     `origin` to 1970. Events may come in any order, and only `query` moves the clock. Durations are text such
     as "7d", timedeltas or seconds. Times are datetimes (naive ones in UTC), numpy or pandas times, ISO 8601
-    text or seconds since 1970. docs/windows.md lists the back ends.
+    text or seconds since 1970. With a zone as `calendar`, days, weeks and months ("1mo") are that zone's, and
+    so is an `origin` or `at` without an offset. docs/windows.md lists the back ends.
 
     >>> from sketches import DistinctCount, Sum
     >>> last_three = SlidingWindow(Sum(), events=3)
@@ -54,6 +54,7 @@ class SlidingWindow(Window):
         span: Any = None,
         step: Any = None,
         origin: Any = None,
+        calendar: Any = None,
     ) -> None:
         sketch = as_sketch(sketch)
         if (events is None) == (span is None):
@@ -61,13 +62,17 @@ class SlidingWindow(Window):
         if span is not None:
             if alpha is not None:
                 raise TypeError("alpha= is for windows by count. A window by time has its sketch's accuracy.")
-            schedule, end = Schedule.of(span, step), 0 if origin is None else instant("origin", origin)
-            schedule = replace(schedule, origin=(end - schedule.span) % schedule.step)
-            options = {"span": spell(schedule.span), "step": spell(schedule.step)}
-            self._adopt(sketch, time_store(sketch, schedule), options | ({"origin": iso(end)} if end else {}))
+            origin = "1970-01-01" if origin is None else origin
+            schedule, end = Schedule.around(span, step, origin, calendar), instant("origin", origin, calendar)
+            options = {"span": schedule.span_text, "step": schedule.step_text}
+            options |= {"origin": iso(end)} if end else {}
+            options |= {"calendar": schedule.calendar} if schedule.calendar else {}
+            self._adopt(sketch, time_store(sketch, schedule), options)
             return
-        if step is not None or origin is not None:
-            raise TypeError("step= and origin= are for windows by time. Use span= in place of events=.")
+        if step is not None or origin is not None or calendar is not None:
+            raise TypeError(
+                "calendar=, step= and origin= are for windows by time. Use span= in place of events=."
+            )
         length, (rho, _, eta, _) = checked_length(events), sketch.contract
         if alpha is None:
             self._adopt(sketch, _pick(sketch, length, rho, eta or DEFAULT_ETA), {"events": length})

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import Times, instant, instants, iso, spell
+from dpstream._time.units import Times, instant, instants, iso
 from sketches._core.input.events import MAX_MASS, Events, WeightRule
 from sketches._core.params import flag, whole
 from sketches._core.protocols import ExactPhase, Number, Reading, State
@@ -38,6 +38,7 @@ class Window(Summary):
         self.starts_exact = sketch.starts_exact
         self.mergeable = isinstance(store, Panes)
         self._timed = isinstance(store, TimeStore)
+        self._drops_ahead = bool(options.get("endless"))
         self.state_lock = threading.RLock()
         self._buffer: list[tuple[Any, int, int]] = []
         self._buffered_mass = 0
@@ -68,6 +69,8 @@ class Window(Summary):
             instant("time", time) if self._timed else 0,
         )
         with self.state_lock:
+            if self._drops_ahead and event[2] >= self._horizon():
+                return
             self._check_mass(abs(event[1]))
             if sketch.foreign:
                 self._try_out(Events(np.fromiter(event[:1], object, 1), np.array(event[1:2], np.int64)))
@@ -82,8 +85,10 @@ class Window(Summary):
         self._check_clock("times", times)
         events = self._store.sketch.encoding.events(items, weights, self.weight_rule)
         moments = instants(times, len(events.codes)) if self._timed else None
-        if len(events.codes):
-            with self.state_lock:
+        with self.state_lock:
+            if self._drops_ahead and moments is not None and not (near := moments < self._horizon()).all():
+                events, moments = events.take(near), moments[near]
+            if len(events.codes):
                 self._flush()
                 self._check_mass(events.mass())
                 if self._store.sketch.foreign:
@@ -91,6 +96,13 @@ class Window(Summary):
                 self._fed = True
                 with self._changing():
                     self._add(events, moments)
+
+    def _horizon(self) -> int:
+        """If `_drops_ahead`, the time from which events are dropped.
+
+        It is asked as each one arrives, since the moment of a flush depends on other events.
+        """
+        raise NotImplementedError
 
     def _try_out(self, events: Events) -> None:
         """A user's class checks an item only when it is fed, so a spare instance gets the events first."""
@@ -149,13 +161,13 @@ class Window(Summary):
         self._check_clock("at", at)
         if not self._timed:
             return "", self._reading
-        store, end = self._clocked(), instant("at", at)
-        schedule = store.schedule
+        store = self._clocked()
+        schedule, end = store.schedule, instant("at", at, store.schedule.calendar)
         window = schedule.ending_by(end)
         if schedule.bounds(window)[1] != end:
             before, after = (iso(schedule.bounds(k)[1]) for k in (window, window + 1))
             raise ValueError(
-                f"at is {iso(end)}, but windows end every {spell(schedule.step)}: the nearest at "
+                f"at is {iso(end)}, but windows end every {schedule.step_text}: the nearest at "
                 f"{before} and {after}. Ask for one of those, or set origin= or a shorter step=."
             )
         store.check_live(window)
@@ -191,7 +203,7 @@ class Window(Summary):
             raise TypeError(f"cannot merge {other!r} into {self!r}.")
         if other._clocked().schedule != self._clocked().schedule:
             raise ValueError(
-                "cannot merge windows that differ in span, step or origin. "
+                "cannot merge windows that differ in span, step, origin or calendar. "
                 "Make one with the other's empty_like()."
             )
         first, second = sorted((self, other), key=id)

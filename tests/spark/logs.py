@@ -56,14 +56,14 @@ def one_process(series, items, weights, times, groups=None):
     """What PrivateSeries, with the same seed, would add noise to: sorted pairs of a label and an estimate."""
     private, answers = series._releases, []
     for group in series._columns.groups:
-        windows, columns = private._engine.summary.empty_like(), (items, weights, times)
+        windows, columns = private._design.summary.empty_like(), (items, weights, times)
         if group is not None:
             rows = np.flatnonzero(np.asarray(groups) == group)
             columns = [None if column is None else column.take(rows) for column in columns]
         windows.update_many(*columns[:2], times=columns[2])
         for k in private.schedule.windows:
             label = private.schedule.label(k) + ("" if group is None else f" {json.dumps(group)}")
-            answers.append((label, private._engine.publisher.mechanism.read(windows.reading(k))))
+            answers.append((label, private._publisher.mechanism.read(windows.reading(k))))
     return sorted(answers)
 
 

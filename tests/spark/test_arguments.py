@@ -45,7 +45,7 @@ ONE_PURE_WINDOW = {"sketch": AMS(), "span": 100, "delta": 0, "max_value": 1000}
         ({"sketch": AMS(), "key": None}, "needs key="),
         ({"sketch": AGMMST(vertices=5, max_cost=2)}, "three columns"),
         ({"time": 3}, "time must be a column's name"),
-        ({"end": None}, "public start and end"),
+        ({"start": None}, "public start"),
         ({"group": "shop"}, "Give both"),
         ({"group": "shop", "groups": "ab"}, "must be a list"),
         ({"group": "shop", "groups": []}, "groups is empty"),

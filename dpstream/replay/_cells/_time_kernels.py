@@ -1,16 +1,16 @@
-"""The kernel that reads dates and times written in digits, and times since the epoch."""
+"""A compiled short cut for `dpstream._time.text.parse`: dates and times in digits, and since the epoch.
+
+Whatever it reads, that parser reads the same. Whatever it does not is left to that parser.
+"""
 
 import numpy as np
 
+from dpstream._time.text import DAY, LOCAL, NEEDS_ORDER, NEEDS_UNIT, NO_SUCH_TIME, SECOND, UNREAD, ZONED
 from dpstream.replay._cells._block import Array, at, trimmed
 from dpstream.replay._cells._numbers import digits
 from sketches._core.kernels.jit import inline, kernel
 
-ZONED, LOCAL, UNREAD, NEEDS_ORDER, NEEDS_UNIT, NO_SUCH_TIME = range(6)
 ORDERS = {None: 0, "dmy": 1, "mdy": 2, "ymd": 3}
-DIGITS_BELOW_SECOND = {None: -1, "s": 0, "ms": 3, "us": 6, "ns": 9}
-SECOND = 1_000_000
-DAY = 86_400 * SECOND
 
 
 @kernel

@@ -6,33 +6,21 @@ from decimal import Decimal
 
 import numpy as np
 
-from dpstream.replay._cells import _time_kernels as stamps
+from dpstream._time import text as stamps
+from dpstream._time.text import DAY, MICROSECOND, SECOND
+from dpstream._time.units import FIRST, LAST
 from dpstream.replay._cells._block import Array, Block, Cells, Faults, read_only
-from dpstream.replay._cells._time_kernels import DAY, SECOND
+from dpstream.replay._cells._time_kernels import ORDERS, join, parse_times
 from dpstream.replay._errors import BadCell, shown
 from dpstream.replay._log_format import LogFormat, zone_named
 
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
-_FIRST, _LAST = ((moment - _EPOCH) // _MICROSECOND for moment in (datetime.min, datetime.max))
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_DAY, _MONTH, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]{3,9})\.?", r"(?P<year>\d{4})"
-_NAMED_MONTHS = [
-    re.compile(_WEEKDAY + pattern, re.IGNORECASE | re.ASCII)
-    for pattern in (
-        rf"{_DAY}[ /-]{_MONTH},?[ /-]{_YEAR}(?:[ :,]+(?P<clock>.*))?",  # mail and web servers
-        rf"{_MONTH} {_DAY},? {_YEAR}(?:,? (?:at )?(?P<clock>.*))?",
-        rf"{_MONTH} {_DAY} (?P<clock>.*) {_YEAR}",  # ctime
-        rf"{_YEAR}[ /-]{_MONTH}[ /-]{_DAY}(?: (?P<clock>.*))?",
-    )
-]
+_EPOCH = datetime(1970, 1, 1)
 
 
 def read_times(columns: list[Cells], block: Block, form: LogFormat) -> Array:
     cells, faults = columns[0], block.faults
     if len(columns) == 2:
-        data, offsets = stamps.join(*cells[:3], *columns[1][:3])
+        data, offsets = join(*cells[:3], *columns[1][:3])
         cells = Cells(read_only(data), offsets[:-1], offsets[1:], np.zeros(len(offsets) - 1, np.uint8))
     faults.add(
         cells.starts == cells.ends, lambda _: "the time is empty. Mend the row, or pass --on-invalid skip."
@@ -40,16 +28,13 @@ def read_times(columns: list[Cells], block: Block, form: LogFormat) -> Array:
     if form.time_format:
         micros, states = _by_format(cells, faults, form.time_format)
     else:
-        micros, states = _parse(cells, form)
-        if respelled := dict(faults.each(states == stamps.UNREAD, cells, _in_digits)):
-            rows = list(respelled)
-            micros[rows], states[rows] = _parse(Cells.of(list(respelled.values())), form)
+        micros, states = _parse(cells, faults, form, joined=len(columns) == 2)
         if states.max() > stamps.LOCAL:
             _explain(cells, states, block, form)
     if form.timezone:
         _localise(micros, (states == stamps.LOCAL) & ~faults.bad, cells, faults, form)
     faults.add(
-        (micros < _FIRST) | (micros > _LAST),
+        (micros < FIRST) | (micros > LAST),
         lambda row: (
             f"time {shown(cells.text(row))} is outside the years 1 to 9999. Check --epoch-unit, "
             "or pass --on-invalid skip."
@@ -58,26 +43,20 @@ def read_times(columns: list[Cells], block: Block, form: LogFormat) -> Array:
     return micros.view("datetime64[us]")
 
 
-def _parse(cells: Cells, form: LogFormat) -> tuple[Array, Array]:
+def _parse(cells: Cells, faults: Faults, form: LogFormat, joined: bool) -> tuple[Array, Array]:
+    def read(text: str, kind: int) -> tuple[int, int]:
+        if kind and re.fullmatch(r"-?\d(\.\d+)?[eE]\+?\d\d?", text, re.ASCII):
+            text = f"{Decimal(text):f}"  # typed numbers only: in text, this is a spreadsheet's rounding
+        if joined and re.search(r" \d{1,4}$", text):  # in a column of its own, 15 may be 15:00 or 00:15
+            return 0, stamps.UNREAD
+        return stamps.parse(text, form.date_order, form.epoch_unit)
+
     micros, states = np.empty(len(cells.starts), np.int64), np.empty(len(cells.starts), np.uint8)
-    order, unit = stamps.ORDERS[form.date_order], stamps.DIGITS_BELOW_SECOND[form.epoch_unit]
-    stamps.parse_times(cells.data, cells.starts, cells.ends, order, unit, micros, states)
+    order, unit = ORDERS[form.date_order], stamps.DIGITS_BELOW_SECOND[form.epoch_unit]
+    parse_times(cells.data, cells.starts, cells.ends, order, unit, micros, states)
+    for row, parsed in faults.each(states > stamps.LOCAL, cells, read):
+        micros[row], states[row] = parsed
     return micros, states
-
-
-def _in_digits(text: str, _kind: int) -> bytes:
-    """Respell what the kernel does not read: month names, odd spaces, exponents."""
-    if len(text) > 200:
-        return b""
-    text = " ".join(text.strip("[]").split())
-    text = re.sub(r"(?i)([ap])\.m\.", r"\1m", text)
-    text = re.sub(r"[ T]00:00:00(?:\.0+)? (?=\d\d?:)", " ", text)  # a date column that was saved with a time
-    if re.fullmatch(r"-?\d(\.\d+)?[eE]\+?\d\d?", text, re.ASCII) and _kind:
-        text = f"{Decimal(text):f}"  # typed numbers only: in text, this is a spreadsheet's rounding
-    for pattern in _NAMED_MONTHS:
-        if (parts := pattern.fullmatch(text)) and (month := _MONTHS.get(parts["month"].lower())):
-            return f"{parts['year']}-{month}-{parts['day']} {parts['clock'] or ''}".encode()
-    return text.encode()
 
 
 def _explain(cells: Cells, states: Array, block: Block, form: LogFormat) -> None:
@@ -91,12 +70,19 @@ def _explain(cells: Cells, states: Array, block: Block, form: LogFormat) -> None
         stamps.NEEDS_UNIT: "is a number in an unknown unit. Pass --epoch-unit s, ms, us or ns, or "
         "--date-order ymd for dates such as 20240131.",
     }
+
+    def message(row: int) -> str:
+        text, cause = cells.text(row), causes[states[row]]
+        if states[row] == stamps.NEEDS_UNIT and (hint := stamps.excel_hint(text)):
+            cause = f"is a number in an unknown unit.{hint} If it counts seconds, pass --epoch-unit s."
+        return f"time {shown(text)} {cause}"
+
     # Once a flag has said how times are written, a cell in another form is only a bad row.
     settled = bool(form.date_order or form.epoch_unit)
-    for state, cause in causes.items():
+    for state in causes:
         block.faults.add(
             states == state,
-            lambda row, cause=cause: f"time {shown(cells.text(row))} {cause}",  # type: ignore[misc]
+            message,
             fatal=state in (stamps.NEEDS_ORDER, stamps.NEEDS_UNIT) and not settled,
         )
 
@@ -112,7 +98,7 @@ def _by_format(cells: Cells, faults: Faults, pattern: str) -> tuple[Array, Array
             ) from None
         offset = moment.utcoffset()
         since = moment.replace(tzinfo=None) - _EPOCH - (offset or timedelta())
-        return since // _MICROSECOND, stamps.LOCAL if offset is None else stamps.ZONED
+        return since // MICROSECOND, stamps.LOCAL if offset is None else stamps.ZONED
 
     micros, states = np.zeros(len(cells.starts), np.int64), np.zeros(len(cells.starts), np.uint8)
     for row, parsed in faults.each(~faults.bad, cells, read):
@@ -151,8 +137,8 @@ def _offsets(micros: Array, zone: tzinfo, steps: tuple[int, ...]) -> Array:
     """
 
     def lookup(moment: int) -> list[int]:
-        clock = _EPOCH + min(max(moment, _FIRST), _LAST) * _MICROSECOND
-        return [(zone.utcoffset(clock.replace(fold=fold)) or timedelta()) // _MICROSECOND for fold in (0, 1)]
+        clock = _EPOCH + min(max(moment, FIRST), LAST) * MICROSECOND
+        return [(zone.utcoffset(clock.replace(fold=fold)) or timedelta()) // MICROSECOND for fold in (0, 1)]
 
     step = steps[0]
     spans, which = np.unique(micros // step, return_inverse=True)

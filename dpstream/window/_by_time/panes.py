@@ -72,6 +72,13 @@ class Panes(TimeStore):
         self.expire(other.live.first)
         self._tidy()
 
+    def _drop(self, expired: range) -> None:
+        """One by one if they are few, so that a long backlog of later panes does not slow each release."""
+        if not self.live.windows or len(expired) >= len(self.sketches):
+            self._tidy()
+        else:
+            self.mass -= sum(self.sketches.pop(pane).mass_held for pane in expired if pane in self.sketches)
+
     def _oldest_needed(self) -> int:
         return self.schedule.panes_of(self.live.first).start
 

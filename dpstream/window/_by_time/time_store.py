@@ -6,7 +6,7 @@ one prototype, so no event changes a seed, and each leaves its exact phase on it
 
 import math
 from abc import abstractmethod
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from sketches._core.sketch import Sketch
 
 
 class TimeStore(Store):
-    def __init__(self, sketch: Sketch, schedule: Schedule | list[int]) -> None:
+    def __init__(self, sketch: Sketch, schedule: Schedule | list[Any]) -> None:
         super().__init__(sketch)
         self.schedule = schedule if isinstance(schedule, Schedule) else Schedule(*schedule)
         #: The windows that have not expired.
@@ -30,7 +30,7 @@ class TimeStore(Store):
         self.sketches: dict[int, Sketch] = {}
 
     def settings(self) -> State:
-        return {"schedule": astuple(self.schedule)}
+        return {"schedule": self.schedule.saved()}
 
     def add(self, events: Events, times: Times) -> None:
         """Events that no live window holds are dropped."""
@@ -59,8 +59,12 @@ class TimeStore(Store):
     def expire(self, window: int) -> None:
         """Forget whatever only the windows before this one need."""
         if window > self.live.first:
-            self.live = replace(self.live, first=window)
-            self._tidy()
+            oldest, self.live = self._oldest_needed(), replace(self.live, first=window)
+            self._drop(range(oldest, self._oldest_needed()))
+
+    def _drop(self, expired: range) -> None:
+        """Forget the sketches of these numbers."""
+        self._tidy()
 
     def _tidy(self) -> None:
         oldest = self._oldest_needed() if self.live.windows else math.inf
