@@ -1,12 +1,15 @@
 """Sliding windows."""
 
 import math
+import time
+import tracemalloc
 from bisect import bisect_left
 from typing import Any
 
 import numpy as np
 
-from dpstream import PrivateQuery, SlidingWindow, SmoothHistogram
+from dpstream import PrivateQuery, PrivateSeries, SlidingWindow, SmoothHistogram
+from dpstream.privacy import _noise
 from sketches import KNWL0, LIS, DistinctCount, Sum
 
 from ._report import best_time, scaled, size, timed
@@ -153,4 +156,57 @@ def bench_memory_stays_flat(report):
         "first five.",
         ["back end", "after 1", "after 2", "after 5", "after 10", "growth"],
         rows,
+    )
+
+
+def bench_mostly_empty_series(benchmark, report):
+    count, calls = scaled(86_400, 1000), 1000
+
+    def day() -> PrivateSeries:
+        series = PrivateSeries(DistinctCount(), span="1s", start=0, end=count, epsilon=1.0)
+        series.update_many(range(count // 100), times=range(0, count, 100))
+        return series
+
+    sampler = _noise._opendp("laplace", "i64", 1000.0)
+    each = timed(benchmark, PrivateSeries.query, setup=day, rounds=1) / count
+    draw = best_time(lambda: [sampler(0) for _ in range(calls)]) / calls
+    report.target(
+        "A mostly empty window, against one call of OpenDP's sampler", draw / each, at_least=1.7, unit="x"
+    )
+    report.table(
+        "Releasing a long series",
+        "Windows of one second, of which one in a hundred has an event. Each takes two draws of noise.",
+        ["windows", "seconds", "microseconds a window", "microseconds a call of OpenDP's sampler"],
+        [[count, each * count, each * 1e6, draw * 1e6]],
+    )
+
+
+def bench_endless_series(report, tmp_path):
+    count, at_once, rows = scaled(100_000, 2000), 100, []
+    series = PrivateSeries(DistinctCount(), span=5, step=1, start=0, epsilon=1.0)
+    series.update_many([0], times=0)  # compile
+    series.query(until=5)
+    tracemalloc.start()
+    began = time.process_time()
+    for until in range(at_once, count + 1, at_once):
+        series.update_many(range(at_once + 1), times=[*range(until - at_once, until), 10**11 + until])
+        series.query(until)
+        if until % (count // 10) == 0:
+            series.save(tmp_path / "state")
+            saved, seconds = (tmp_path / "state").stat().st_size, time.process_time() - began
+            rows.append([until, tracemalloc.get_traced_memory()[0], saved, seconds])
+            began = time.process_time()
+    tracemalloc.stop()
+    for column, name in enumerate(["memory", "checkpoint", "CPU time"], 1):
+        growth = rows[-1][column] / rows[1][column]
+        report.target(f"An endless series' {name}, last tenth against second", growth, at_most=1.2, unit="x")
+    report.table(
+        "A series without an end",
+        f"Windows of five steps with one event a step, released {at_once} at a time. Each batch also has an "
+        "event dated in the year 5138. Memory is what tracemalloc finds held, and tracing slows the run.",
+        ["windows released", "memory", "checkpoint", "CPU seconds for that tenth"],
+        [
+            [until, size(held), size(saved), seconds]
+            for until, held, saved, seconds in (rows[1], rows[4], rows[9])
+        ],
     )
