@@ -11,6 +11,7 @@ from typing import Any
 from sketches._core.params import whole
 
 from ._budget import Book, Budget, BudgetExceeded, Charge, book_of
+from ._recent import Recent
 from ._release import Outcome, Sheet, outcome_of
 from ._terms import Terms
 
@@ -28,12 +29,20 @@ class Spender:
         #: In a series without an end, the windows before this one were released, and their values forgotten.
         #: The caller must never ask for them again, since they would be drawn anew.
         self.forgotten = 0
+        #: Set for such a series before its first release or `learn`, so that a budget in memory forgets too.
+        self.endless = False
         self._delta = Fraction(0) if pure else terms.delta_each
 
     @property
     def budget_identity(self) -> str | None:
         """What a checkpoint remembers of the budget."""
         return None if self._book is None else self._book.identity()
+
+    @property
+    def _recent(self) -> Recent | None:
+        if self.endless and self._book is not None and self.budget_identity == "memory":
+            return Recent.of(self._book, self.id)
+        return None
 
     def _once(
         self,
@@ -53,11 +62,17 @@ class Spender:
         self.replayed = len(labels) - len(wanted)
         if wanted:
             self._pay(name, shares, limit)
-            made = {} if self._book is None else self._book.recorded(self.id, wanted)
+            records = (recent := self._recent) or self._book
+            made = {} if records is None else records.recorded(self.id, wanted)
             new = [label for label in wanted if label not in made]
             drawn = dict(draw(new)) if new else {}
-            if self._book is not None and drawn:
-                drawn = self._book.record(self._charge(name, shares, limit), drawn)
+            if records is not None and drawn:
+                drawn = records.record(self._charge(name, shares, limit), drawn)
+            if recent is not None and recent.forgotten > self.forgotten:
+                raise RuntimeError(
+                    "another copy of this series has gone further, and a window must not get a second value. "
+                    "Go on with that copy, or with its latest checkpoint."
+                )
             self.released |= made | drawn
             self.replayed += len(made)
         return [self.released[label] for label in labels]
@@ -65,7 +80,15 @@ class Spender:
     def forget(self, before: int, keep: Callable[[str], bool]) -> None:
         """Note that the windows before this one are done with, and drop the releases not to `keep`."""
         self.forgotten = max(self.forgotten, before)
+        if (recent := self._recent) is not None:
+            recent.forget(before, [label for label in self.released if not keep(label)])
         self.released = {label: release for label, release in self.released.items() if keep(label)}
+
+    def first_unforgotten(self) -> int:
+        """The first window that may be asked for, given what copies with the same budget have forgotten."""
+        if (recent := self._recent) is not None:
+            self.forgotten = max(self.forgotten, recent.forgotten)
+        return self.forgotten
 
     def _charge(self, name: str, shares: int, limit: int | None) -> Charge:
         epsilon, delta = shares * self.terms.epsilon_each, shares * self._delta
@@ -120,7 +143,7 @@ class Spender:
         new = {label: release for label, release in released.items() if label not in self.released}
         self.settle({str(name): whole("shares", shares, at_least=0) for name, shares in saved["charges"]})
         if new and budget is not None:
-            self._copy_into(budget, new, path)
+            self._copy_into(self._recent or budget, new, path)
         self.released |= released
         self.forgotten = max(self.forgotten, whole("forgotten", saved.get("forgotten", 0), at_least=0))
         if budget is not None:
@@ -144,7 +167,7 @@ class Spender:
             mark = int(sheet.contents.get("windows", 0))
         self.forgotten = max(self.forgotten, mark)
 
-    def _copy_into(self, budget: Book, releases: dict[str, Outcome], path: Path) -> None:
+    def _copy_into(self, budget: Book | Recent, releases: dict[str, Outcome], path: Path) -> None:
         """Record those of the releases from `path` that the budget lacks, each under its charge."""
         recorded = budget.recorded(self.id, list(releases))
         for label, release in recorded.items():

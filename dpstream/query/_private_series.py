@@ -82,9 +82,14 @@ class SeriesEngine(Engine[ScheduledWindows]):
     #: Without an end: the first window that this object has not returned, and the first that it last drew.
     _returned = _drawn_from = 0
 
+    def __init__(
+        self, design: Design[ScheduledWindows], budget: Budget | None, description: str | None = None
+    ) -> None:
+        super().__init__(design, budget, description)
+        self.publisher.endless = self.summary.schedule.open_ends[1]
+
     def releases(self, until: Any) -> list[WindowRelease]:
-        schedule = self.summary.schedule
-        endless = schedule.open_ends[1]
+        schedule, endless = self.summary.schedule, self.publisher.endless
         stop = min(schedule.ending_by(cutoff(schedule, until)) + 1, schedule.stop)
         with self._lock:
             with self._recording():  # which may learn that a copy has moved the mark
@@ -110,7 +115,7 @@ class SeriesEngine(Engine[ScheduledWindows]):
         super().save(path, position)
 
     def _unreturned(self, stop: int) -> range:
-        windows = range(max(self._returned, self.publisher.forgotten), stop)
+        windows = range(max(self._returned, self.publisher.first_unforgotten()), stop)
         if len(windows) > _MOST_AT_ONCE:
             latest = iso(self.summary.schedule.bounds(windows[_MOST_AT_ONCE - 1])[1])
             raise ValueError(

@@ -93,12 +93,14 @@ class Releases:
         schedule = self.schedule
         stop = min(schedule.ending_by(until) + 1, schedule.stop)
         at_once = max(_LINES_A_FILE // len(columns.groups), 1)
+        self._publisher.endless = schedule.open_ends[1]
+        self._publisher.forget(state.closed, lambda _: True)  # what a failed commit drew still stands
         for first in range(state.closed, stop, at_once):
             windows = range(first, min(first + at_once, stop))
             last = windows.stop == schedule.stop
             oldest = schedule.panes_of(windows.stop).stop if last else schedule.panes_of(windows.stop).start
             state.record(windows, self._lines(state, columns, windows), oldest)
-            self._publisher.released.clear()  # the checkpoint has them, and never asks for them again
+            self._publisher.forget(windows.stop, lambda _: False)  # the checkpoint never asks for them again
 
     def _lines(self, state: State, columns: Columns, windows: range) -> str:
         load = lru_cache(min(self.schedule.panes_each, _CACHED_PANES))(state.sketch)

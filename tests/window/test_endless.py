@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dpstream import Ledger, PrivateSeries
+from dpstream import Budget, Ledger, PrivateSeries
 from dpstream.query import _checkpoint_file
 from dpstream.window import _scheduled_windows
 from sketches import LIS, DistinctCount, Sum
@@ -57,6 +57,16 @@ def test_the_checkpoint_does_not_grow(tmp_path, restarts):
     assert sizes[-1][0] < 1.2 * sizes[3][0] and sizes[-1][1] == sizes[3][1] <= 20
 
 
+def test_a_budget_in_memory_forgets_too_and_still_guards_against_copies(tmp_path):
+    budget = Budget(1)
+    series = endless(budget=budget)
+    series.save(tmp_path / "state")
+    shutil.copy(tmp_path / "state", tmp_path / "older")
+    *_, last = (series.query(until) for until in range(10, 110, 10))
+    assert len(series._engine.publisher._recent._releases) + len(budget._book._releases) == 10
+    assert PrivateSeries.load(tmp_path / "older", budget=budget).query(100) == last
+
+
 def test_the_last_call_comes_again_after_each_crash(tmp_path):
     series = endless()
     series.save(tmp_path / "state")
@@ -81,18 +91,18 @@ def test_a_call_that_cannot_be_recorded_loses_no_window(tmp_path, monkeypatch):
     assert starts(series.query(9)) == [4, 5, 6, 7]
 
 
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=60, deadline=None)
 @given(
-    st.booleans(),
+    st.sampled_from([None, "memory", "ledger"]),
     st.lists(
         st.tuples(st.sampled_from("qqqslcr"), st.integers(0, 1), st.integers(0, 14)), min_size=8, max_size=16
     ),
 )
-def test_no_window_gets_two_values(with_ledger, moves):
-    """Two objects query, save and load. With a ledger, the file is also copied and put back."""
+def test_no_window_gets_two_values(kind, moves):
+    """Two objects query, save and load. With a budget, the file is also copied and put back."""
     with tempfile.TemporaryDirectory() as folder:
         path, copy = Path(folder, "state"), Path(folder, "copy")
-        budget = Ledger(Path(folder, "ledger"), 1e-3) if with_ledger else None
+        budget = Ledger(Path(folder, "ledger"), 1e-3) if kind == "ledger" else kind and Budget(1e-3)
         first = endless(budget=budget)
         first.update_many(range(20), 1, times=range(20))
         first.save(path)
@@ -106,7 +116,7 @@ def test_no_window_gets_two_values(with_ledger, moves):
                 both[which].save(path)
             elif move == "l":
                 both[which] = PrivateSeries.load(path, budget=budget)
-            elif with_ledger:
+            elif budget:
                 shutil.copy(*((path, copy) if move == "c" else (copy, path)))
         assert sorted(starts(seen.values())) == list(range(len(seen)))
 
