@@ -1,5 +1,6 @@
 """Sliding windows."""
 
+import gc
 import math
 import time
 import tracemalloc
@@ -182,7 +183,7 @@ def bench_mostly_empty_series(benchmark, report):
 
 
 def bench_endless_series(report, tmp_path):
-    count, at_once, rows = scaled(100_000, 2000), 100, []
+    count, at_once, rows = scaled(100_000, 5000), 100, []
     series = PrivateSeries(DistinctCount(), span=5, step=1, start=0, epsilon=1.0)
     series.update_many([0], times=0)  # compile
     series.query(until=5)
@@ -194,6 +195,7 @@ def bench_endless_series(report, tmp_path):
         if until % (count // 10) == 0:
             series.save(tmp_path / "state")
             saved, seconds = (tmp_path / "state").stat().st_size, time.process_time() - began
+            gc.collect()
             rows.append([until, tracemalloc.get_traced_memory()[0], saved, seconds])
             began = time.process_time()
     tracemalloc.stop()

@@ -33,7 +33,8 @@ _WEEK = _pattern(r"(\d{4})(-?)W(\d\d)(?:\2(\d))?(?!\d)")
 # After a date, a minus may also lead a clock, and so may a plus if seconds follow, as in a URL.
 _ZONE_ALONE = _pattern(r" ?(?:Z|UTC|GMT|\+\d\d(?::?\d\d)?|-(?:0\d|1[0-2]):[03]0)| -\d\d(?::?\d\d)?")
 _CLOCK = _pattern(
-    r"(?:[T ,]*|\D)(?:(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d*))?)?|(\d\d)(?:(\d\d)(?:(\d\d)(?:[.,](\d*))?)?)?)"
+    r"(?:[T ,]*|\D)(?:(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d*))?)?"
+    r"|(\d\d)(?:(\d\d)(?:(\d\d)(?:(?:[.,]|(?=(?:\d{3}){1,3}(?!\d)))(\d*))?)?)?)"
     r"(?!\d) ?(?:([ap])m ?)?(.*)"
 )
 _OFFSET = _pattern(

@@ -47,7 +47,7 @@ def _parse(cells: Cells, faults: Faults, form: LogFormat, joined: bool) -> tuple
     def read(text: str, kind: int) -> tuple[int, int]:
         if kind and re.fullmatch(r"-?\d(\.\d+)?[eE]\+?\d\d?", text, re.ASCII):
             text = f"{Decimal(text):f}"  # typed numbers only: in text, this is a spreadsheet's rounding
-        if joined and re.search(r" \d{1,4}$", text):  # in a column of its own, 15 may be 15:00 or 00:15
+        if joined and re.search(r" (?!\d{6}$)\d+$", text):  # in a column of its own, 15 may be 15:00 or 00:15
             return 0, stamps.UNREAD
         return stamps.parse(text, form.date_order, form.epoch_unit)
 
