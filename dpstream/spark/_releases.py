@@ -13,7 +13,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import iso, spell
+from dpstream._time.units import iso
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._design import Design
 from dpstream.privacy._plan import Plan
@@ -61,10 +61,11 @@ class Releases:
         publisher, schedule, terms = self._publisher, self.schedule, self._design.terms
         parameters = {
             "sketch": title,
-            "span": spell(schedule.span),
-            "step": spell(schedule.step),
-            "start": iso(schedule.origin),
-            "end": iso(schedule.bounds(schedule.stop - 1)[1]),
+            "span": schedule.span_text,
+            "step": schedule.step_text,
+            "start": schedule.label(0).partition("/")[0],
+            "end": None if schedule.open_ends[1] else schedule.label(schedule.stop - 1).partition("/")[2],
+            "calendar": schedule.calendar,
             **asdict(columns),
             **{name: value for name, value in terms.saved().items() if name != "releases"},
             "budget": publisher.budget_identity,
@@ -92,12 +93,14 @@ class Releases:
         schedule = self.schedule
         stop = min(schedule.ending_by(until) + 1, schedule.stop)
         at_once = max(_LINES_A_FILE // len(columns.groups), 1)
+        self._publisher.endless = schedule.open_ends[1]
+        self._publisher.forget(state.closed, lambda _: True)  # what a failed commit drew still stands
         for first in range(state.closed, stop, at_once):
             windows = range(first, min(first + at_once, stop))
             last = windows.stop == schedule.stop
             oldest = schedule.panes_of(windows.stop).stop if last else schedule.panes_of(windows.stop).start
             state.record(windows, self._lines(state, columns, windows), oldest)
-            self._publisher.released.clear()  # the checkpoint has them, and never asks for them again
+            self._publisher.forget(windows.stop, lambda _: False)  # the checkpoint never asks for them again
 
     def _lines(self, state: State, columns: Columns, windows: range) -> str:
         load = lru_cache(min(self.schedule.panes_each, _CACHED_PANES))(state.sketch)
