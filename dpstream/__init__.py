@@ -5,9 +5,10 @@ from types import ModuleType
 
 from .privacy._budget import Budget, BudgetExceeded
 from .privacy._ledger import Ledger
+from .privacy._median import median_trick
 from .privacy._part import Part
 from .privacy._plan import Plan
-from .privacy._privatize import median_trick, privatize
+from .privacy._privatize import privatize
 from .privacy._release import Release
 from .query._private_query import PrivateQuery
 from .query._private_series import PrivateSeries, WindowRelease

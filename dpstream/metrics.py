@@ -63,7 +63,7 @@ class Total:
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of a column over rows, each clamped to [`low`, `high`]. `limit` bounds a user's number of rows."""
+    """The mean of a column over rows, each clamped to [`low`, `high`]. `limit` is for a user's rows."""
 
     column: str
     low: float
@@ -101,7 +101,9 @@ class Sketched:
 
     def __post_init__(self) -> None:
         _check_column("weight", self.weight, optional=True)
-        key = () if self.key is None else tuple(self.key) if isinstance(self.key, list | tuple) else (self.key,)
+        key = (
+            () if self.key is None else tuple(self.key) if isinstance(self.key, list | tuple) else (self.key,)
+        )
         for column in key:
             _check_column("key", column)
         object.__setattr__(self, "key", key)

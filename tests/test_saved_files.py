@@ -18,7 +18,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dpstream import Ledger, PrivateQuery, PrivateSeries, SlidingWindow, SmoothHistogram
+from dpstream import Ledger, PrivateQuery, PrivateSeries, PrivateTable, SlidingWindow, SmoothHistogram
+from dpstream.metrics import Count, Mean, Total, Users
 from dpstream.spark import SparkSeries
 from dpstream.spark._state import State
 from dpstream.window._scheduled_windows import ScheduledWindows
@@ -44,6 +45,7 @@ WINDOWS = {
     "scheduled": lambda: ScheduledWindows(Sum(), **DAYS),
 }
 MAKERS = {case.name: case.make for case in CASES} | WINDOWS
+TABLE_METRICS = {"users": Users(), "rows": Count(), "sum": Total("x", 10_000), "mean": Mean("x", 0, 50)}
 TWO_DAYS = "--time 3 --span 1d --start 2024-01-01 --end 2024-01-03"
 REPLAYS = {
     "replay-private": "--epsilon 1000 --alpha 0 --ledger ledger --budget 5000",
@@ -64,6 +66,14 @@ def feed(target, start):
         )
     times = {"times": np.arange(start, start + 300) * 997 % 345_600} if getattr(summary, "_timed", 0) else {}
     target.update_many(items, **times)
+
+
+def table_rows(start):
+    """Fixed, as `feed` is."""
+    numbers = range(start, start + 300)
+    return [
+        {"u": (n % 40, f"user {n % 9}")[n % 2], "g": "aé7"[n % 3], "x": n / 8, "t": n * 997} for n in numbers
+    ]
 
 
 def answer(summary):
@@ -128,6 +138,14 @@ def make_files():
             "additive": query.plan.additive,
             "merged": answer(query._engine.summary),
         }
+    table = PrivateTable(TABLE_METRICS, user="u", by="g", per="1d", time="t", **DAYS, start=0, epsilon=1e9)
+    table.update_many(table_rows(0))
+    (part := table.part()).update_many(table_rows(150))
+    Path("table.part").write_bytes(pickle.dumps(part))
+    table.save("table")
+    first = table.query("1970-01-04").drop_columns(["start", "end"]).to_pylist()
+    table.merge(part)
+    expected["table"] = [first, table.query("1970-01-06").drop_columns(["start", "end"]).to_pylist()]
     expected |= {name: replay(name, 40) for name in REPLAYS}
     Path("log.csv").unlink()
     expected["spark"] = spark_lines(spark_series("."), until=3)
@@ -135,20 +153,29 @@ def make_files():
     return expected
 
 
+def index_of(folder):
+    """Each run that adds fixtures adds an index of its own."""
+    return {
+        name: answer
+        for path in folder.glob("expected*.json")
+        for name, answer in json.loads(path.read_text()).items()
+    }
+
+
 @pytest.fixture(params=sorted(path.parent.name for path in FOLDER.glob("v*/expected.json")))
 def expected(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for path in (FOLDER / request.param).glob("*.xz"):
         Path(path.stem).write_bytes(lzma.decompress(path.read_bytes()))
-    return json.loads((FOLDER / request.param / "expected.json").read_text())
+    return index_of(FOLDER / request.param)
 
 
 def test_every_kind_has_a_fixture():
-    assert set(MAKERS) <= set(json.loads((FOLDER / f"v{VERSION}" / "expected.json").read_text()))
+    assert set(MAKERS) <= set(index_of(FOLDER / f"v{VERSION}"))
     made = [make() for make in MAKERS.values()]
     assert {each.saved_as for each in made} >= {
         kind for kind, cls in KINDS.items() if "tests" not in cls.__module__
-    } - {"Custom"}
+    } - {"Custom", "Tally"}  # a table has a test of its own
     assert {each._store.name for each in made if hasattr(each, "_store")} == set(STORES)
 
 
@@ -175,6 +202,14 @@ def test_checkpoints_parts_and_the_ledger(expected, name):
     assert answer(query._engine.summary) == expected[name]["merged"]
 
 
+def test_a_table_goes_on(expected):
+    table, (first, second) = PrivateTable.load("table"), expected["table"]
+    assert table.query("1970-01-04").drop_columns(["start", "end"]).to_pylist() == first
+    table.merge(pickle.loads(Path("table.part").read_bytes()))
+    rows = table.query("1970-01-06").drop_columns(["start", "end"]).to_pylist()
+    assert rows == [pytest.approx(row, abs=0.05) for row in second] and len(rows) == 3
+
+
 @pytest.mark.parametrize("name", REPLAYS)
 def test_replays_resume(expected, name):
     assert replay(name, 55) == expected[name].replace('"value": 40.0, "private"', '"value": 55.0, "private"')
@@ -189,13 +224,11 @@ def test_a_spark_checkpoint_goes_on(expected):
 if __name__ == "__main__":
     folder = FOLDER.resolve() / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
-    index = folder / "expected.json"
+    known, count = index_of(folder), len(list(folder.glob("expected*.json")))
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        index.write_text(
-            json.dumps(make_files() | (json.loads(index.read_text()) if index.exists() else {}), indent=1)
-            + "\n"
-        )
+        if new := {name: answer for name, answer in make_files().items() if name not in known}:
+            (folder / f"expected{count or ''}.json").write_text(json.dumps(new, indent=1) + "\n")
         for path in Path().iterdir():
             if not (packed := folder / f"{path.name}.xz").exists():
                 packed.write_bytes(lzma.compress(path.read_bytes()))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._core.input import tabular
+from sketches._core.input import blocks, tabular
 from sketches._core.params import brief, real
 
 from . import text as _text
@@ -184,11 +184,17 @@ def instants(values: Any, count: int) -> Times:
     """The times of `count` events, from a column or from one time for them all."""
     if np.isscalar(values) or isinstance(values, date):
         return np.full(count, instant("times", values), np.int64)
+    micros = blocks.converted("times", values, _of_block, count)
+    if len(micros) != count:
+        raise ValueError(f"items and times differ in length: {count} and {len(micros)}.")
+    return micros
+
+
+def _of_block(values: Any) -> Times:
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         values = values.to_numpy(f"datetime64[{values.dtype.unit}]")  # which pandas gives in UTC
     values = tabular.column("times", values)
-    if len(values) != count:
-        raise ValueError(f"items and times differ in length: {count} and {len(values)}.")
+    count = len(values)
     if tabular.is_arrow(values):
         _refuse_disguised(values.type)
     if tabular.is_arrow(values) and sys.modules["pyarrow"].types.is_timestamp(values.type):

@@ -5,9 +5,11 @@ from typing import Any, Generic, Self, TypeVar
 
 from sketches._core.protocols import Releasable
 
+from ._budget import Budget
 from ._calibrate import Rule, mechanism_of, promised
 from ._mechanisms.base import Mechanism
 from ._plan import Plan, plan_of
+from ._publisher import Publisher
 from ._sizing import Sizing
 from ._terms import Terms
 
@@ -56,6 +58,9 @@ class Design(Generic[_Summary]):
 
     def saved(self) -> dict[str, Any]:
         return self.terms.saved() | {"rule": asdict(self.rule)}
+
+    def publisher(self, budget: Budget | None, description: str) -> Publisher:
+        return Publisher(self.terms, self.mechanism, budget, description)
 
     @property
     def description(self) -> str:

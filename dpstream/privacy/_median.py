@@ -34,8 +34,9 @@ def median_trick(
     A run that raises or returns NaN counts as one of the wrong ones.
 
     `success` says nothing of errors above or below the one asked for. If you know more, pass `tail(t)`: the
-    most chance that one run errs by over t times `rho * f + tau`. For a bound on the variance that is
-    `lambda t: (1 - success) / t**2`. The median then has a whole tail curve, and needs far less work.
+    most chance that one run errs by over t times `rho * f + tau`, or raises, or returns NaN. For runs that
+    never do the last two, a bound on the variance gives `lambda t: (1 - success) / t**2`. The median then has
+    a whole tail curve, and needs far less work.
     """
     check_takes(algorithm, "data", "rho", "tau")
     if tail is not None and not callable(tail):

@@ -68,26 +68,31 @@ class Plan:
         memory = (
             "it grows with the data" if self.max_nbytes == math.inf else f"at most {size(self.max_nbytes)}"
         )
-        accuracy = f"within {self.alpha * 100:g}% + {figure(self.additive)}"
-        if self.exact_additive is not None:
-            small = f"within {figure(self.exact_additive)} up to {self.exact_keys:,} {self.exact_unit}"
-            accuracy = f"{small}, and beyond that {accuracy}"
         lines = [
             f"Privacy: epsilon {self.epsilon:g} and delta {self.delta:g} in all, over {shares}.",
             " ".join([f"Mechanism: {self.mechanism}.", *self.notes]),
             f"Protected: one event, which moves the exact answer by at most {self.sensitivity:g}.",
-            f"Accuracy: {accuracy} of the exact answer, with probability {self.confidence:.10g}.",
+            f"Accuracy: {accuracy_of(self)} of the exact answer, with probability {self.confidence:.10g}.",
             f"Estimate: {self.structure}; rho {self.rho:.3g}, tau {self.tau:.3g}, eta {self.eta:.3g}.",
             f"Memory: {memory}.",
         ]
         if self.break_even is not None:
             lines[-1] += f" The table is smaller than exact counts from {self.break_even:,} keys."
         lines.append(
-            "Assumed: the absolute weights add up to at most 2^62, and the stream ignores the releases."
+            "Assumed: the absolute weights add up to at most 2^62, and neither the stream nor the moment "
+            "of a query depends on earlier releases."
         )
         if self.max_value is not None:
             lines.append(f"Answers above {figure(self.max_value)} are reported as that.")
         return "\n".join(lines)
+
+
+def accuracy_of(plan: Plan) -> str:
+    accuracy = f"within {plan.alpha * 100:g}% + {figure(plan.additive)}"
+    if plan.exact_additive is None:
+        return accuracy
+    small = f"within {figure(plan.exact_additive)} up to {plan.exact_keys:,} {plan.exact_unit}"
+    return f"{small}, and beyond that {accuracy}"
 
 
 def _set_state(plan: Plan, state: list[Any]) -> None:

@@ -11,7 +11,6 @@ from ._budget import Budget
 from ._calibrate import Rule, accuracy_for, mechanism_for, promised
 from ._mechanisms.base import Mechanism
 from ._median import Median, check_takes
-from ._median import median_trick as median_trick
 from ._plan import Plan, plan_of
 from ._publisher import Publisher
 from ._release import Release

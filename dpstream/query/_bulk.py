@@ -28,7 +28,7 @@ class Bulk:
 
 
 class OpenFile:
-    """A descriptor that is closed with its last user. It stays readable if the file is replaced or removed."""
+    """A descriptor that is closed with its last user. It stays readable if the file is replaced."""
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = os.dup(descriptor)
@@ -75,7 +75,7 @@ class Spill:
             while done < len(view):
                 done += os.pwrite(self._file.descriptor, view[done:], self._size + done)
         except OSError as error:
-            message = f"the table is past its memory, and could not spill ({error.strerror}). Set TMPDIR to more room"
+            message = f"the table could not spill ({error.strerror}). Raise memory, or set TMPDIR"
             raise OSError(error.errno, message, tempfile.gettempdir()) from None
         self._size += done
         return Filed(self._file, self._size - done, done)

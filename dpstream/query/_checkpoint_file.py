@@ -45,7 +45,9 @@ def write(path: Path, state: dict[str, Any]) -> None:
             file.writelines([_BULKY.pack(_MAGIC, len(data)), data] if bulks else [data])
             for bulk in bulks:
                 words = bulk.read().astype("<i8", copy=False)
-                file.writelines([_ATTACHMENT.pack(words.nbytes, hashlib.sha256(words.data).digest()), words.data])
+                file.writelines(
+                    [_ATTACHMENT.pack(words.nbytes, hashlib.sha256(words.data).digest()), words.data]
+                )
             file.flush()
             sync_descriptor(file.fileno())
         draft.replace(path)

@@ -110,7 +110,9 @@ class Engine(Generic[_Summary]):
         if state["checkpoint"] != cls.kind:
             raise ValueError(f"{path} holds a {state['checkpoint']}, not a {cls.kind}.")
         try:
-            self = cls(cls.design_type.restored(state["terms"], state["summary"]), budget, str(state["description"]))
+            self = cls(
+                cls.design_type.restored(state["terms"], state["summary"]), budget, str(state["description"])
+            )
             self._files, self._shared, self._parts = {path}, {path}, Parts(state["merged"])
             self.position = json.loads(state["position"])
             self.publisher.id = str(state["spends"]["id"])

@@ -36,7 +36,8 @@ class Private(Generic[_Engine]):
     @property
     def plan(self) -> Plan:
         """The guarantee, the error and the memory ceiling. It is public, and no data changes it."""
-        return self._engine.plan
+        plan: Plan = self._engine.plan
+        return plan
 
     def part(self) -> Part:
         """An update-only shard for another thread or process. Each is merged once."""

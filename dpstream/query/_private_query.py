@@ -5,6 +5,7 @@ from typing import Any
 
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._design import Design
+from dpstream.privacy._publisher import Publisher
 from dpstream.privacy._release import Release
 from dpstream.privacy._terms import Terms
 from sketches._core.custom import as_summary
@@ -16,6 +17,7 @@ from ._private import Private
 
 class QueryEngine(Engine[Summary]):
     kind = "PrivateQuery"
+    publisher: Publisher
 
     def release(self, at: Any) -> Release:
         """The next of the planned releases."""

@@ -17,11 +17,9 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from functools import partial
 from itertools import count, takewhile
-from pathlib import Path
 from typing import Any
 
-from dpstream._time.schedule import Schedule
-from dpstream._time.units import as_datetime, instant, iso
+from dpstream._time.units import as_datetime, iso
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._design import Design
 from dpstream.privacy._release import Release
@@ -29,11 +27,10 @@ from dpstream.privacy._terms import Terms
 from dpstream.query._private import Private
 from dpstream.window._scheduled_windows import ScheduledWindows
 
-from ._engine import Engine
+from ._scheduled_engine import ScheduledEngine
 
 #: The name of the one charge that pays for a whole series.
 CHARGE = "series"
-_MOST_AT_ONCE = 1_000_000  # windows, since a call holds all its releases in memory
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,67 +59,19 @@ def design_series(sketch: Any, arguments: Mapping[str, Any], groups: int = 1) ->
     return Design.of(terms, windows, windows=len(windows.schedule.windows), groups=groups)
 
 
-def cutoff(schedule: Schedule, until: Any) -> int:
-    """A user's `until` as a time."""
-    if until is not None:
-        return instant("until", until, schedule.calendar)
-    if schedule.open_ends[1]:
-        raise TypeError("a series without an end needs until=, the time by which the windows to release end.")
-    return schedule.bounds(schedule.stop - 1)[1]
-
-
-class SeriesEngine(Engine[ScheduledWindows]):
-    """Without an end, the publisher keeps only the releases of the last call, and a mark below them.
-
-    Every window below the mark has been released and is never asked for again. Those that it keeps run on
-    from the mark without a gap. Both reach the checkpoints in the one write that records a call's releases.
-    """
-
+class SeriesEngine(ScheduledEngine[ScheduledWindows]):
     kind = "PrivateSeries"
-    #: Without an end: the first window that this object has not returned, and the first that it last drew.
-    _returned = _drawn_from = 0
-
-    def __init__(
-        self, design: Design[ScheduledWindows], budget: Budget | None, description: str | None = None
-    ) -> None:
-        super().__init__(design, budget, description)
-        self.publisher.endless = self.summary.schedule.open_ends[1]
 
     def releases(self, until: Any) -> list[WindowRelease]:
-        schedule, endless = self.summary.schedule, self.publisher.endless
-        stop = min(schedule.ending_by(cutoff(schedule, until)) + 1, schedule.stop)
-        with self._lock:
-            with self._recording():  # which may learn that a copy has moved the mark
-                windows = self._unreturned(stop) if endless else range(schedule.first, stop)
-                readings = {schedule.label(k): partial(self.summary.reading, k) for k in windows}
-                releases = self.publisher.publish(readings, CHARGE, self.terms.releases, 1)
-                if endless and windows:
-                    self._forget(windows.start)
-            self.summary.expire(stop)
-            bounds = (map(as_datetime, schedule.bounds(k)) for k in windows)
-            answer = [WindowRelease(a, b, release) for (a, b), release in zip(bounds, releases, strict=True)]
-            if endless and windows:  # last, so that a call which is interrupted can be repeated
-                if self.publisher.replayed < len(windows):
-                    self._drawn_from = windows.start + self.publisher.replayed
-                self._returned = stop
-            return answer
+        return self._release(until, self._publish, self._dated)
 
-    def save(self, path: Path, position: Any) -> None:
-        """Releases that the last call only repeated go now, or runs of one call each would pile them up."""
-        with self._alone():
-            if self._drawn_from > self.publisher.forgotten:
-                self._forget(self._drawn_from)
-        super().save(path, position)
+    def _publish(self, windows: range) -> Any:
+        readings = {self.schedule.label(k): partial(self.summary.reading, k) for k in windows}
+        return self.publisher.publish(readings, CHARGE, self.terms.releases, 1)
 
-    def _unreturned(self, stop: int) -> range:
-        windows = range(max(self._returned, self.publisher.first_unforgotten()), stop)
-        if len(windows) > _MOST_AT_ONCE:
-            latest = iso(self.summary.schedule.bounds(windows[_MOST_AT_ONCE - 1])[1])
-            raise ValueError(
-                f"{len(windows):,} windows end by until, and one call releases at most {_MOST_AT_ONCE:,}. "
-                f"Ask in stages, the first until {latest} or earlier."
-            )
-        return windows
+    def _dated(self, windows: range, releases: list[Release]) -> list[WindowRelease]:
+        bounds = (map(as_datetime, self.schedule.bounds(k)) for k in windows)
+        return [WindowRelease(a, b, release) for (a, b), release in zip(bounds, releases, strict=True)]
 
     def _forget(self, before: int) -> None:
         labels = map(self.summary.schedule.label, count(before))

@@ -2,29 +2,28 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from dpstream._time.units import instant
 from dpstream.metrics import Total
 from dpstream.privacy._budget import Budget
+from dpstream.privacy._release import Sheet
 from dpstream.privacy._tables.plan import TablePlan
 from dpstream.privacy._tables.publisher import TablePublisher, window_frame
 from dpstream.privacy._tables.question import SUFFIXES, Metric
 
-from ._engine import Engine
 from ._private import Private
+from ._scheduled_engine import ScheduledEngine
 from ._table_result import Result
 from ._tally.design import TableDesign
 
 
-class TableEngine(Engine[Any]):
+class TableEngine(ScheduledEngine[Any]):
     kind = "PrivateTable"
     design_type = TableDesign
     publisher: TablePublisher
     _design: Any
-    #: In a series without an end, the windows before this one have been returned by this object.
-    _returned = 0
 
     @classmethod
     def resumed(cls, path: Path, state: dict[str, Any], budget: Budget | None) -> Self:
@@ -42,37 +41,22 @@ class TableEngine(Engine[Any]):
                 yield f"the alpha={alpha:g} of {name}'s template is not used. Pass alpha= to Sketched."
 
     def releases(self, until: Any) -> Result:
-        question, publisher = self.summary.question, self.publisher
-        with self._lock:
-            with self._recording():
-                windows = self._windows(until)
-                sheets = publisher.publish(self.summary, windows)
-                if question.endless and windows:
-                    publisher.forget_before(windows.start)
-            self._returned = max(self._returned, windows.stop)
-            self.summary.expire(windows.stop)
-        facts = {name: getattr(self.plan, name) for name in ("epsilon", "delta", "confidence", "protected", "noise")}
+        return self._release(until, partial(self.publisher.publish, self.summary), self._result)
+
+    def _result(self, windows: range, sheets: list[Sheet]) -> Result:
+        question = self.summary.question
         return Result(
             question,
             [(window_frame(question, k), sheet.contents) for k, sheet in zip(windows, sheets, strict=True)],
             [name + suffix for name in question.metrics for suffix in SUFFIXES],
-            facts,
+            {
+                name: getattr(self.plan, name)
+                for name in ("epsilon", "delta", "confidence", "protected", "noise")
+            },
         )
 
-    def _windows(self, until: Any) -> range:
-        question = self.summary.question
-        schedule = question.schedule
-        if schedule is None:
-            if until is not None:
-                raise TypeError("until= is for a series of windows, and this table has no span=.")
-            return range(1)
-        if until is None and question.endless:
-            raise TypeError("this series has no end, so it needs until=: the time up to which windows are closed.")
-        stop = schedule.windows.stop
-        if until is not None:
-            stop = min(schedule.ending_by(instant("until", until, question.calendar)) + 1, stop)
-        first = max(self._returned, self.publisher.forgotten) if question.endless else 0
-        return range(first, max(stop, first))
+    def _forget(self, before: int) -> None:
+        self.publisher.forget_before(before)
 
     def doubts(self, result: Result) -> Iterator[str]:
         """What the released bounds suggest is wrong."""
@@ -81,23 +65,23 @@ class TableEngine(Engine[Any]):
             chosen = isinstance(measure.metric, Total) and measure.metric.limit is None
             if chosen and bounds and sorted(bounds)[len(bounds) // 2] < 2**-10:
                 yield (
-                    f"the bound chosen for {measure.name} is only {max(bounds):.3g}. Unless the amounts are that "
-                    "small, there were too few users to choose it from, and the totals are cut far short. Give it "
-                    "a limit."
+                    f"the bound chosen for {measure.name} is only {max(bounds):.3g}. Unless the amounts "
+                    "are that small, there were too few users to choose it from, and the totals are cut far "
+                    "short. Give it a limit."
                 )
 
 
 class PrivateTable(Private[TableEngine]):
     """Publishes several `metrics` by group, and protects everything that one user did.
 
-    `user` names the column that identifies a person, or several; None protects single rows. With `per`, such as
-    "1d", one user's rows of one period are protected. `by` names the columns to group by. `groups` is a public
-    list of the groups to show, and None lets the data nominate them, privately. `max_groups` is the most groups
-    that a user is expected in.
+    `user` names the column that identifies a person, or several; None protects single rows. With `per`, such
+    as "1d", one user's rows of one period are protected. `by` names the columns to group by. `groups` is a
+    public list of the groups to show, and None lets the data nominate them, privately. `max_groups` is the
+    most groups that a user is expected in.
 
-    With `time`, `span`, `step`, `start`, `end` and `calendar` it is a series of windows, as for `PrivateSeries`.
-    `epsilon` and `delta` pay for the whole. Past `memory`, state spills to temporary files. docs/tables.md is
-    the guide.
+    With `time`, `span`, `step`, `start`, `end` and `calendar` it is a series of windows, as for
+    `PrivateSeries`. `epsilon` and `delta` pay for the whole. Past `memory`, state spills to temporary files.
+    docs/tables.md is the guide.
 
     >>> from dpstream.metrics import Count, Users
     >>> table = PrivateTable({"people": Users(), "visits": Count()}, user="id", by="shop", epsilon=1.0)
@@ -143,16 +127,16 @@ class PrivateTable(Private[TableEngine]):
         self._engine.summary.update(record)
 
     def update_many(self, frame: Any) -> None:
-        """Add rows, all or nothing, from pandas, Polars, Arrow, a dict of columns or an iterable of records."""
+        """Add rows, all or nothing, from pandas, Polars, Arrow, a dict of columns or some records."""
         self._engine.summary.update_many(frame)
 
     def query(self, until: Any = None) -> Any:
-        """A pyarrow Table: `start` and `end` for a series, the `by` columns as text, and three for each metric.
+        """A pyarrow Table: `start` and `end` for a series, the `by` columns as text, and three a metric.
 
         The first call spends the whole budget. A window is released once: asking again returns the same rows,
-        whatever has arrived since. A series gives the windows that end by `until`, which must not depend on the
-        rows. If it has no end, it gives only those that it has not given yet. The schema's metadata has the
-        bounds that were used, as JSON under "dpstream".
+        whatever has arrived since. A series gives the windows that end by `until`, which must not depend on
+        the rows. If it has no end, it gives only those that it has not given yet. The schema's metadata has
+        the bounds that were used, as JSON under "dpstream".
         """
         result = self._engine.releases(until)
         for doubt in self._engine.doubts(result):

@@ -35,10 +35,12 @@ class Result:
         }
 
     def values(self) -> dict[str, list[float]]:
-        return {name: [x for _, sheet in self.windows for x in sheet["columns"][name]] for name in self.numbers}
+        return {
+            name: [x for _, sheet in self.windows for x in sheet["columns"][name]] for name in self.numbers
+        }
 
     def metadata(self) -> dict[str, Any]:
-        """`bounds` has each metric's bound, and for a series a list of them, one for each window that has rows."""
+        """`bounds` has each metric's bound, and for a series those of each window that has rows."""
         if self.question.schedule is None:
             return self.facts | {"bounds": self.windows[0][1]["bounds"]}
         shown = (({"start": iso(f.start), "end": iso(f.end)}, sheet["bounds"]) for f, sheet in self.windows)
@@ -57,11 +59,17 @@ class Result:
             texts = [label.encode() for label in labels]
             offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
             large = array(pa.large_string(), len(texts), offsets, b"".join(texts))
-            columns[name] = large if offsets[-1] >= 2**31 else array(pa.string(), len(texts), offsets.astype(np.int32), large.buffers()[2])
+            columns[name] = (
+                large
+                if offsets[-1] >= 2**31
+                else array(pa.string(), len(texts), offsets.astype(np.int32), large.buffers()[2])
+            )
         for name, values in self.values().items():
             columns[name] = array(pa.float64(), len(values), np.array(values, np.float64))
         metadata = {"dpstream": json.dumps(self.metadata())}
-        return pa.Table.from_batches([pa.RecordBatch.from_arrays(list(columns.values()), list(columns), metadata=metadata)])
+        return pa.Table.from_batches(
+            [pa.RecordBatch.from_arrays(list(columns.values()), list(columns), metadata=metadata)]
+        )
 
 
 def _text(part: str) -> str:

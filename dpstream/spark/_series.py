@@ -17,7 +17,8 @@ from typing import TYPE_CHECKING, Any
 from dpstream._time.units import SECOND, duration
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._plan import Plan
-from dpstream.query._private_series import cutoff, design_series
+from dpstream.query._private_series import design_series
+from dpstream.query._scheduled_engine import cutoff
 from dpstream.window._store import as_sketch
 from sketches._core.params import brief, real
 

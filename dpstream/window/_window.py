@@ -35,7 +35,7 @@ class Window(Summary):
         """`sketch` is the template that `store` was picked for, and is never fed."""
         self._sketch, self._store, self._options = sketch, store, options
         self.contract, self.measured = store.contract, store.sketch.measured
-        self.starts_exact = sketch.starts_exact
+        self.starts_exact, self.encoding = sketch.starts_exact, store.sketch.encoding
         self.mergeable = isinstance(store, Panes)
         self._timed = isinstance(store, TimeStore)
         self._drops_ahead = bool(options.get("endless"))
@@ -84,7 +84,9 @@ class Window(Summary):
         """Add a batch from lists, numpy, pandas or Arrow. If any event is refused, none is added."""
         self._check_clock("times", times)
         events = self._store.sketch.encoding.events(items, weights, self.weight_rule)
-        moments = instants(times, len(events.codes)) if self._timed else None
+        self.add_checked(events, instants(times, len(events.codes)) if self._timed else None)
+
+    def add_checked(self, events: Events, moments: Times | None) -> None:
         with self.state_lock:
             if self._drops_ahead and moments is not None and not (near := moments < self._horizon()).all():
                 events, moments = events.take(near), moments[near]

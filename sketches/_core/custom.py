@@ -1,5 +1,6 @@
 """The adapter that lets a user's own class stand wherever a built-in sketch does."""
 
+import inspect
 import math
 from typing import Any, ClassVar, Self
 
@@ -97,7 +98,13 @@ class Custom(Sketch):
         return None if stated is None else real("smoothness()", stated, at_least=0, at_most=rho)
 
     def tail(self, rho: float, tau: float = 0.0) -> float | None:
-        stated = self._inner.tail(rho, tau) if callable(getattr(self._inner, "tail", None)) else None
+        """A method of that name is the curve only if its arguments have these names: `tail(n)` is common."""
+        method: Any = getattr(self._inner, "tail", None)
+        try:
+            is_curve = list(inspect.signature(method).parameters)[:2] == ["rho", "tau"]
+        except (TypeError, ValueError):
+            is_curve = False
+        stated = method(rho, tau) if is_curve else None
         return None if stated is None else min(real("tail()", stated, at_least=0), 1.0)
 
     @property

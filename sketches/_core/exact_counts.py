@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .kernels.prf import U
 SLOT_BYTES = 16
 _FREE = -(2**63)  # no net weight can be this
 _FIRST_CAPACITY = 16
+_MOST_SLICE_BITS = 4  # each slice reads all the counts again
 _AHEAD = 16  # keys between asking for a slot's memory and using it
 
 
@@ -74,6 +76,11 @@ class ExactCounts:
         held = _gather(self._slots, self._max_slots is not None, codes, counts) if used else 0
         return codes[:held], counts[:held]
 
+    def sizes(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The absolute net weights above 0, rising, and how many keys have each."""
+        sizes, repeats = np.unique(np.abs(self.items()[1]), return_counts=True)
+        return sizes[sizes > 0], repeats[sizes > 0]
+
     def _grow(self) -> bool:
         if len(self._slots) == self._max_slots:
             return False
@@ -88,6 +95,23 @@ class ExactCounts:
         _insert(slots, used, len(codes), self._salt, codes, counts)
         self._slots, self._used = slots, used
         return True
+
+
+def union_sizes(
+    each: Callable[[], Iterable[tuple[NDArray[np.uint64], NDArray[np.int64]]]], slices: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """`sizes` of the sum of several `items`. To save memory, it takes the keys in about so many slices."""
+    bits, found = min(max(slices - 1, 0).bit_length(), _MOST_SLICE_BITS), []
+    for part in range(1 << bits):
+        union = ExactCounts(None)
+        for codes, counts in each():
+            mine = (codes * U(0x9E3779B97F4A7C15)) >> U(64 - bits) == part if bits else slice(None)
+            union.add(codes[mine], counts[mine])
+        found.append(union.sizes())
+    if not bits:
+        return found[0]
+    sizes, places = np.unique(np.concatenate([sizes for sizes, _ in found]), return_inverse=True)
+    return sizes, np.bincount(places, np.concatenate([repeats for _, repeats in found])).astype(np.int64)
 
 
 @inline

@@ -26,6 +26,10 @@ class Reading(Protocol):
     def raw_estimate(self) -> Number:
         """The estimate, without rounding it to a float."""
 
+    def bounded_estimate(self) -> Number:
+        """What a release adds noise to: the estimate, cut at any public bound that its contract assumes."""
+        return self.raw_estimate()
+
     def direct_statistic(self) -> Number:
         """What mechanism "direct" adds noise to. See `Releasable.tuned_direct`."""
         return self.raw_estimate()
@@ -35,7 +39,10 @@ class Reading(Protocol):
         return sys.maxsize
 
     def exact_answer(self) -> Number:
-        """The exact statistic, while the load is within the capacity."""
+        """The exact statistic of the very events that `exact_load` has just found within the capacity.
+
+        It must take in none that another thread has buffered since, or it could be a table's estimate.
+        """
         return self.raw_estimate()
 
 
@@ -131,7 +138,12 @@ class Fed(Protocol):
     """What `dpstream.query` asks of the summary that it feeds."""
 
     state_lock: threading.RLock
+    encoding: Encoding
     mergeable: bool = False
+
+    @abstractmethod
+    def add_checked(self, events: Events, moments: Any) -> None:
+        """As `update_many`, for events that have passed `encoding` and `weight_rule`, and times in us."""
 
     @abstractmethod
     def is_empty(self) -> bool:
@@ -187,7 +199,7 @@ class Windowable(Protocol):
     def retuned(self, rho: float, eta: float) -> Self:
         """As `tuned`, but a table keeps its seed, so that a seeded window is repeatable."""
 
-    def exact_union(self, others: Iterable[Self]) -> Number:
+    def exact_union(self, others: Callable[[], Iterable[Self]]) -> Number:
         """The exact statistic of instances like this one together, each of them in its exact phase."""
         raise TypeError(f"{type(self).__name__} has no exact phase.")
 

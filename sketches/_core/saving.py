@@ -12,7 +12,7 @@ KINDS: dict[str, type[Saved]] = {}
 
 
 def dump(state: Any, attachments: list[Any] | None = None, attached: type = object) -> bytes:
-    """Bytes for a structure that holds summaries. Other objects of the `attached` type go to `attachments`."""
+    """Bytes for a structure that holds summaries. Other objects go to `attachments`, if `attached`."""
 
     def encode(value: Any) -> Any:
         if Saved in type(value).__mro__:

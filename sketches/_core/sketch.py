@@ -88,6 +88,9 @@ class Sketch(Summary, Windowable):
         """Add a batch from any iterable, array or data frame. If any event is refused, none is added."""
         self.absorb(self.encoding.events(items, weights, self.weight_rule))
 
+    def add_checked(self, events: Events, moments: Any) -> None:
+        self.absorb(events)
+
     def merge(self, other: Self) -> None:
         """Add all of `other`'s events to this sketch. Both must have the same seed and shape."""
         self.check_mergeable()

@@ -11,7 +11,7 @@ from .protocols import Fed, Reading, Releasable, Saved, State
 from .saving import KINDS, dump, unpickle
 
 #: Summaries that a private query feeds. Pickling its `update` would send a worker a copy, seed and all.
-UNPICKLABLE: "WeakSet[Summary]" = WeakSet()
+UNPICKLABLE: "WeakSet[Any]" = WeakSet()
 
 
 class Summary(Reading, Releasable, Fed, Saved):

@@ -3,7 +3,7 @@
 import math
 import sys
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .container import checked_array
 from .contract import DEFAULT_ETA, DEFAULT_RHO, Contract
-from .exact_counts import ExactCounts, keys_within
+from .exact_counts import ExactCounts, keys_within, union_sizes
 from .input.events import Events
 from .kernels.prf import SEED_BYTES, make_seed
 from .params import flag, real
@@ -123,12 +123,16 @@ class TableSketch(Sketch):
             self._flush()
             return sys.maxsize if self._counts is None else len(self._counts)
 
-    def exact_union(self, others: Iterable[Self]) -> Number:
-        union, mass = ExactCounts(None), 0
-        for other in others:
-            union.add(*self._counts_of(other))
-            self._mass_with(mass := mass + other.mass_held)
-        return self._of_counts(union)
+    def exact_answer(self) -> Number:
+        assert self._counts is not None
+        return self._exact(*self._counts.sizes())
+
+    def exact_union(self, others: Callable[[], Iterable[Self]]) -> Number:
+        keys = mass = 0
+        for other in others():
+            keys, mass = keys + other.exact_load(), self._mass_with(mass + other.mass_held)
+        room = keys_within(self._table_nbytes or 0) // 4
+        return self._exact(*union_sizes(lambda: map(self._counts_of, others()), -(-keys // max(room, 1))))
 
     def _counts_of(self, other: Self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
         other._flush()
@@ -184,11 +188,7 @@ class TableSketch(Sketch):
             self._add(self._allocated(), codes[done:], weights[done:])
 
     def _answer(self) -> Number:
-        return self._read(self._allocated()) if self._counts is None else self._of_counts(self._counts)
-
-    def _of_counts(self, held: ExactCounts) -> Number:
-        codes, counts = held.items()
-        return self._exact(codes[counts != 0], counts[counts != 0])
+        return self._read(self._allocated()) if self._counts is None else self._exact(*self._counts.sizes())
 
     def _merge(self, other: Self) -> None:
         if other._counts is not None:
@@ -279,5 +279,5 @@ class TableSketch(Sketch):
         """The estimate."""
 
     @abstractmethod
-    def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> Number:
-        """The statistic from net weights, none of them 0. Their order must not matter."""
+    def _exact(self, sizes: NDArray[np.int64], repeats: NDArray[np.int64]) -> Number:
+        """The statistic from the absolute net weights above 0, rising, and how many keys have each."""

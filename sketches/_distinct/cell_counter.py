@@ -88,8 +88,8 @@ class CellCounter(TableSketch, CountsKeys):
     def _read(self, table: Table) -> float:
         return occupancy.estimate(self._shape, self._occupied(table))
 
-    def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> int:
-        return len(codes)
+    def _exact(self, sizes: NDArray[np.int64], repeats: NDArray[np.int64]) -> int:
+        return int(repeats.sum())
 
     def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self:
         # For any seed an event touches one cell, so occupied cells have the sensitivity of the count itself.

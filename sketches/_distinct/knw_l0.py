@@ -17,6 +17,8 @@ _RUN = 1024  # keys hashed at a time, so that their hashes stay in the first-lev
 class KNWL0(CellCounter):
     """The number n of keys whose net weight is not 0, for n up to `max_keys`.
 
+    A key whose net weight is negative counts too; `Present` counts only those above 0.
+
     With probability `1 - delta` the estimate is within `alpha * n + contract.tau`; tau is about 1 at
     the defaults. A cell holds the sum of its keys' weights, each times a random field element, so it is
     occupied exactly when some net weight in it is not 0, but for a chance of 2^-62.

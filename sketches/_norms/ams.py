@@ -76,8 +76,8 @@ class AMS(TableSketch):
     def _read(self, table: Table) -> float:
         return math.sqrt(np.median([np.square(row, dtype=np.float64).sum() for row in table["counters"]]))
 
-    def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> float:
-        return math.sqrt(np.sort(np.square(counts, dtype=np.float64)).sum())
+    def _exact(self, sizes: NDArray[np.int64], repeats: NDArray[np.int64]) -> float:
+        return math.sqrt(np.sum(repeats * np.square(sizes, dtype=np.float64)))
 
     def tuned_direct(self, rho: float, eta: float, noise: float, exact_start: bool = False) -> Self:
         # For any seed a row is a linear map that sends one event to one counter, so the row's norm has the

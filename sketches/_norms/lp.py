@@ -26,12 +26,11 @@ class LpSketch(TableSketch):
         """F_p is (rho, rho)-smooth below 1, being concave; the norm is (rho, rho^p / p)-smooth."""
         return rho if self._p < 1 else math.pow(rho, self._p) / self._p
 
-    def _exact(self, codes: NDArray[np.uint64], counts: NDArray[np.int64]) -> Number:
+    def _exact(self, sizes: NDArray[np.int64], repeats: NDArray[np.int64]) -> Number:
         # In units of 2^-53, of which FLOAT_ERROR has 512: a term is off by 3 p and a power's few, fsum adds
         # one, the root divides all that by p, and the rounding of 1 / p costs ln(total) < 44.
-        if self._p == 1 or not len(counts):
-            return int(np.abs(counts).sum())  # at most the stream's mass
-        sizes, repeats = np.unique(np.abs(counts), return_counts=True)
+        if self._p == 1 or not len(sizes):
+            return int(sizes @ repeats)  # at most the stream's mass
         if self._p < 1:
             return math.fsum(repeats * sizes.astype(np.float64) ** self._p)
         largest = float(sizes[-1])

@@ -1,6 +1,6 @@
 """A checkpoint goes on under the rule that it was sized for, and one that records none under the plain rule.
 
-In tests/fixtures/v2, `no-rule` is what the first release of dpstream saved for REPLAY on 4,000 rows. Never
+In tests/fixtures/rules, `no-rule` is what the first release of dpstream saved for REPLAY on 4,000 rows. Never
 rewrite a fixture. To add one for a new rule, run `python -m tests.query.test_saved_rules`.
 """
 
@@ -19,7 +19,7 @@ from sketches import AMS, DistinctCount
 from tests.privacy.probes import asked, frozen
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-INDEX = FIXTURES / "v2" / "rules.json"
+INDEX = FIXTURES / "rules" / "rules.json"
 REPLAY = (
     "replay log.csv --stat l0 --key 1 --weight 2 --json --checkpoint no-rule --epsilon 1 "
     "--confidence 0.99999999 --ledger no-rule-ledger --budget 2"
@@ -51,7 +51,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", RULES)
 def test_a_recorded_rule_is_kept(name):
-    unpack("v2", name)
+    unpack("rules", name)
     query, then = PrivateQuery.load(name), json.loads(INDEX.read_text())[name]
     now = facts(query)
     for mine, recorded in zip(now.pop("noise"), then.pop("noise"), strict=True):
@@ -102,7 +102,7 @@ def replay(rows, *more):
 
 
 def test_a_replay_without_a_rule_keeps_its_spend_and_goes_on():
-    unpack("v2", "no-rule", "no-rule-ledger")
+    unpack("rules", "no-rule", "no-rule-ledger")
     assert replay(5000)["value"] == 3945.827376749703
     assert Ledger("no-rule-ledger").spent == 1
     later = replay(9000, "--release", "later")

@@ -143,7 +143,7 @@ def test_crossing_to_the_table_keeps_the_bound(case):
         assert sketch.nbytes <= sketch.max_nbytes
         if seed == 0:
             assert sketch.query() == fed(case, items, None, seed=seed, exact_start=False).query()
-        truth = exact or sketch._exact(sketch.encoding.many(items), np.ones(len(items), np.int64))
+        truth = exact or sketch._exact(np.array([1]), np.array([len(items)]))
         failures += abs(sketch.query() - truth) > rho * truth + tau
     assert_rate_at_most(failures, trials, eta)
 

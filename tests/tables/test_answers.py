@@ -46,7 +46,9 @@ def log(count=3000, seed=0):
 
 @pytest.mark.parametrize("groups", [None, ["c", "a", "none"]])
 @pytest.mark.parametrize("windows", [{}, SERIES], ids=["whole", "series"])
-@pytest.mark.parametrize("who", [{"user": "u"}, {"user": "u", "per": "1d", "time": "t"}, {"user": None}], ids=str)
+@pytest.mark.parametrize(
+    "who", [{"user": "u"}, {"user": "u", "per": "1d", "time": "t"}, {"user": None}], ids=str
+)
 def test_every_mode_is_the_exact_group_by(who, windows, groups):
     rows = log()
     metrics = {name: m for name, m in METRICS.items() if who["user"] or not isinstance(m, Users)}
@@ -57,7 +59,9 @@ def test_every_mode_is_the_exact_group_by(who, windows, groups):
     result = table.query().to_pylist()
     assert [row["g"] for row in result] == (groups or ["a", "b", "c"]) * (4 if windows else 1)
     for found in result:
-        start, end = (found[name].timestamp() for name in ("start", "end")) if windows else (-math.inf, math.inf)
+        start, end = (
+            (found[name].timestamp() for name in ("start", "end")) if windows else (-math.inf, math.inf)
+        )
         mine = [row for row in rows if row["g"] == found["g"] and start <= row["t"] < end]
         for name, metric in metrics.items():
             if mine or not isinstance(metric, Mean):
@@ -65,18 +69,36 @@ def test_every_mode_is_the_exact_group_by(who, windows, groups):
 
 
 def test_the_result_has_the_stated_columns_and_the_bounds():
-    table = PrivateTable({"n": Count(limit=3), "x": Total("x")}, user="u", by=["g", "h"], max_groups=6, epsilon=HUGE, **SERIES)
+    table = PrivateTable(
+        {"n": Count(limit=3), "x": Total("x")}, user="u", by=["g", "h"], max_groups=6, epsilon=HUGE, **SERIES
+    )
     table.update_many(log())
     result = table.query("1970-01-06")
-    assert result.column_names == ["start", "end", "g", "h", "n", "n_lower", "n_upper", "x", "x_lower", "x_upper"]
+    assert result.column_names == [
+        "start",
+        "end",
+        "g",
+        "h",
+        "n",
+        "n_lower",
+        "n_upper",
+        "x",
+        "x_lower",
+        "x_upper",
+    ]
     assert result["h"].to_pylist() == ["0", "1"] * 6
     assert result["end"][0].as_py() == datetime(1970, 1, 4, tzinfo=UTC)
     facts = json.loads(result.schema.metadata[b"dpstream"])
-    assert [(each["end"][:10], each["n"]) for each in facts["bounds"]] == [("1970-01-04", 18), ("1970-01-06", 18)]
+    assert [(each["end"][:10], each["n"]) for each in facts["bounds"]] == [
+        ("1970-01-04", 18),
+        ("1970-01-06", 18),
+    ]
     assert (facts["epsilon"], facts["noise"]) == (HUGE, "laplace")
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table, dict, lambda c: pa.table(c).to_reader(7)])
+@pytest.mark.parametrize(
+    "frame", [pd.DataFrame, pl.DataFrame, pa.table, dict, lambda c: pa.table(c).to_reader(7)]
+)
 def test_every_kind_of_frame(frame):
     rows = log(200)
     table = PrivateTable({"sum": Total("x")}, user="u", by="h", epsilon=HUGE)
@@ -86,7 +108,9 @@ def test_every_kind_of_frame(frame):
 
 
 def test_a_user_beyond_the_box_is_scaled_and_one_inside_is_whole():
-    table = PrivateTable({"n": Count(limit=5)}, user="u", by="g", groups=list("abcd"), max_groups=2, epsilon=HUGE)
+    table = PrivateTable(
+        {"n": Count(limit=5)}, user="u", by="g", groups=list("abcd"), max_groups=2, epsilon=HUGE
+    )
     table.update_many({"u": ["inside"] * 10 + ["beyond"] * 40, "g": list("ab" * 5 + "c" * 30 + "d" * 10)})
     assert table.query()["n"].to_pylist() == pytest.approx([5, 5, 7.5, 2.5], abs=1e-3)
 
@@ -133,7 +157,9 @@ def test_a_hostile_user_shows_no_group_and_moves_nothing_beyond_the_bound(max_gr
     table.update_many({"u": range(1000), "g": ["a"] * 1000, "x": [1] * 1000, "w": [1] * 1000})
     groups = ["a"] * 2000 + [f"mine {n}" for n in range(50_000)]
     count = len(groups)
-    table.update_many({"u": ["eve"] * count, "g": groups, "x": [1e300] * count, "w": [-(2**62), 5] * (count // 2)})
+    table.update_many(
+        {"u": ["eve"] * count, "g": groups, "x": [1e300] * count, "w": [-(2**62), 5] * (count // 2)}
+    )
     result = table.query()
     (row,), bounds = result.to_pylist(), json.loads(result.schema.metadata[b"dpstream"])["bounds"]
     assert row["g"] == "a"
@@ -157,10 +183,14 @@ def test_the_noise_and_the_intervals_are_as_planned(terms):
     metrics = {"x": Total("x", limit=2), "m": Mean("x", 0, 2, limit=1)}
     table = PrivateTable(metrics, by="g", groups=range(groups), epsilon=4, confidence=0.9, **terms)
     everyone = np.arange(groups * users)
-    table.update_many({"u": everyone, "g": everyone % groups, "x": np.full(len(everyone), 1.5), "t": 0 * everyone})
+    table.update_many(
+        {"u": everyone, "g": everyone % groups, "x": np.full(len(everyone), 1.5), "t": 0 * everyone}
+    )
     result = table.query()
     covered = {
-        name: np.sum((result[f"{name}_lower"].to_numpy() <= truth) & (truth <= result[f"{name}_upper"].to_numpy()))
+        name: np.sum(
+            (result[f"{name}_lower"].to_numpy() <= truth) & (truth <= result[f"{name}_upper"].to_numpy())
+        )
         for name, truth in (("x", 1.5 * users), ("m", 1.5))
     }
     low, high = stats.binom.interval(1 - 5e-8, groups, 0.9)
@@ -169,18 +199,21 @@ def test_the_noise_and_the_intervals_are_as_planned(terms):
 
 
 def test_the_chosen_bound_cuts_only_a_few_users():
-    """False alarms: the scan strays this far about once in 1e9 runs, and the median of nine far less often."""
+    """False alarms: one scan strays this far under once in 100 runs, so the median of nine under 2e-8."""
     rows = np.repeat(np.arange(20_000), np.random.default_rng(0).lognormal(1, 1, 20_000).astype(int) + 1)
     bounds = []
     for _ in range(9):
         table = PrivateTable({"n": Count()}, user="u", epsilon=1)
         table.update_many({"u": rows})
         bounds.append(json.loads(table.query().schema.metadata[b"dpstream"])["bounds"]["n"])
-    assert 0.98 < np.mean(np.bincount(rows) <= np.median(bounds)) and np.median(bounds) < 4 * np.bincount(rows).max()
+    assert (
+        np.mean(np.bincount(rows) <= np.median(bounds)) > 0.98
+        and np.median(bounds) < 4 * np.bincount(rows).max()
+    )
 
 
 def test_too_few_users_for_a_bound_is_said():
-    """False alarms: each of the ten smallest candidates stops the scan more often than not, in each of 9 tries."""
+    """False alarms: one try passes the ten smallest candidates under once in 10, so nine under 1e-9."""
     with pytest.warns(UserWarning, match="too few users"):
         for _ in range(9):
             table = PrivateTable({"x": Total("x")}, user="u", epsilon=0.1)
@@ -189,7 +222,9 @@ def test_too_few_users_for_a_bound_is_said():
 
 
 def test_one_noisy_count_serves_the_threshold_and_the_users():
-    shared, apart = (PrivateTable({"n": Users()}, user="u", by="g", max_groups=k, epsilon=1).plan for k in (1, 3))
+    shared, apart = (
+        PrivateTable({"n": Users()}, user="u", by="g", max_groups=k, epsilon=1).plan for k in (1, 3)
+    )
     assert shared.metrics["n"].deviation == pytest.approx(math.sqrt(2), rel=1e-3)
     assert shared.threshold == pytest.approx(1 + math.log(1 / 2e-6), rel=1e-3)
     assert "the noisy vote itself" in str(shared) and "the noisy vote itself" not in str(apart)
@@ -215,7 +250,9 @@ def test_every_sketch_runs_by_group(windows, groups):
     result = table.query().to_pylist()
     assert len(result) == len(groups or "abc") * (4 if windows else 1)
     for found in result:
-        start, end = (found[name].timestamp() for name in ("start", "end")) if windows else (-math.inf, math.inf)
+        start, end = (
+            (found[name].timestamp() for name in ("start", "end")) if windows else (-math.inf, math.inf)
+        )
         for name, (make, _, weight) in asked.items():
             plain, key = make().tuned(0, 0.01), metrics[name].key
             for row in (row for row in rows if row["g"] == found["g"] and start <= row["t"] < end):

@@ -50,7 +50,9 @@ def test_a_checkpoint_holds_spilled_rows_labels_and_parts(tmp_path, monkeypatch,
     with pytest.raises(ValueError, match="has been merged"):
         loaded.merge(part)
     result = loaded.query()
-    assert values(result, "users", "g") == pytest.approx({("0",): 30_001, ("1",): 30_000, ("2",): 30_000}, abs=0.01)
+    assert values(result, "users", "g") == pytest.approx(
+        {("0",): 30_001, ("1",): 30_000, ("2",): 30_000}, abs=0.01
+    )
     assert (round(result["rows"][1].as_py()), loaded.position) == (50_000, 7)
     assert table.query().equals(result) and PrivateTable.load(tmp_path / "state").query().equals(result)
 
@@ -83,14 +85,21 @@ def test_copies_that_share_a_ledger_draw_each_step_once(tmp_path, groups):
     assert (early.num_rows, everything.num_rows, ledger.spent) == (6, 12, 5)
     assert everything.slice(0, 6).equals(early) and table.query().equals(everything)
     (spend,) = ledger.spends()
-    assert spend.releases["1970-01-01T00:00:00Z/1970-01-04T00:00:00Z"].contents["groups"] == [["0"], ["1"], ["2"]]
+    assert spend.releases["1970-01-01T00:00:00Z/1970-01-04T00:00:00Z"].contents["groups"] == [
+        ["0"],
+        ["1"],
+        ["2"],
+    ]
 
 
 def test_nothing_of_a_group_that_is_not_shown_is_in_the_ledger(tmp_path):
     table = PrivateTable(METRICS, user="u", by="g", epsilon=1, budget=Ledger(tmp_path / "ledger", 1))
     table.update_many(visits(900))
     table.update({"u": "eve", "g": "a rare illness"})
-    assert b"illness" not in bytes(str(table.query().schema.metadata), "utf-8") + (tmp_path / "ledger").read_bytes()
+    assert (
+        b"illness"
+        not in bytes(str(table.query().schema.metadata), "utf-8") + (tmp_path / "ledger").read_bytes()
+    )
 
 
 def test_a_pane_gets_its_noise_once_and_a_late_row_shows_in_no_window(tmp_path):
@@ -150,7 +159,9 @@ def test_a_bad_row_is_refused_and_changes_nothing(change, cause):
 
 
 def test_a_refused_event_reaches_no_groups_sketch():
-    table = PrivateTable({"n": Sketched(DistinctCount(), "k", "w")}, user=None, by="g", groups="a b".split(), epsilon=HUGE)
+    table = PrivateTable(
+        {"n": Sketched(DistinctCount(), "k", "w")}, user=None, by="g", groups=["a", "b"], epsilon=HUGE
+    )
     with pytest.raises(ValueError, match="metric 'n'"):
         table.update_many({"g": ["a", "b"], "k": [1, 2], "w": [1, -1]})
     assert table.query()["n"].to_pylist() == pytest.approx([0, 0], abs=1e-3)
@@ -206,4 +217,6 @@ def test_who_is_protected_must_be_said_and_the_plan_says_it():
         Mean("x", 1, 1)
     assert "all the rows of one user (u), added" in str(PrivateTable(METRICS, user="u", epsilon=1).plan)
     assert "in one period of 1d" in str(PrivateTable(METRICS, epsilon=1, **DAILY).plan)
-    assert "one row (an event, and not a user)" in str(PrivateTable({"n": Count()}, user=None, epsilon=1).plan)
+    assert "one row (an event, and not a user)" in str(
+        PrivateTable({"n": Count()}, user=None, epsilon=1).plan
+    )

@@ -1,4 +1,4 @@
-"""The worst-case loss of a table's mechanisms, computed from their distributions, and an audit of the whole."""
+"""The worst-case loss of a table's mechanisms, from their distributions, and an audit of the whole."""
 
 import itertools
 import math
@@ -66,7 +66,9 @@ def test_the_scan_loses_at_most_its_epsilon(step):
         mock.patch.object(_noise, "add_to_each", side_effect=lambda _, counts, scale: counts) as of_count,
     ):
         assert Scan(0.9).first(np.array([99, 21, 20, 0]), 20, step) == 2
-    threshold, count = (stats.dlaplace(1 / scale) for scale in (of_threshold.call_args[0][0], of_count.call_args[0][2]))
+    threshold, count = (
+        stats.dlaplace(1 / scale) for scale in (of_threshold.call_args[0][0], of_count.call_args[0][2])
+    )
     noises = np.arange(-400, 401)
 
     def chances(counts):
@@ -85,7 +87,9 @@ def test_the_scan_loses_at_most_its_epsilon(step):
 @pytest.mark.parametrize("count", [1, 2, 7, 200])
 def test_the_reach_of_a_sum_of_laplace_noises(count):
     t = _laplace_reach(count, 0.05)
-    beyond = integrate.quad(lambda y: stats.gamma.pdf(y, count) * stats.gamma.sf(t + y, count), 0, 4 * count + 60, points=[count])
+    beyond = integrate.quad(
+        lambda y: stats.gamma.pdf(y, count) * stats.gamma.sf(t + y, count), 0, 4 * count + 60, points=[count]
+    )
     assert 2 * beyond[0] == pytest.approx(0.05, rel=1e-4)
 
 

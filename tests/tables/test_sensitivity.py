@@ -39,7 +39,12 @@ WINDOWS = {
     "sliding": {"span": 5, "step": 2, "start": 0, "end": 13},
     "gaps": {"span": 2, "step": 3, "start": 1, "end": 12},
 }
-WHO = {"user": {"user": "u"}, "per 2": {"user": "u", "per": 2}, "per 5": {"user": "u", "per": 5}, "row": {"user": None}}
+WHO = {
+    "user": {"user": "u"},
+    "per 2": {"user": "u", "per": 2},
+    "per 5": {"user": "u", "per": 5},
+    "row": {"user": None},
+}
 GROUPS = [
     {},
     {"by": "g"},
@@ -83,7 +88,9 @@ def loss_of_measure(tallies, frames, measure, bound):
     if measure.scan:
         moves = np.subtract(*(tally.exceeding(frames, [measure])[0] for tally in tallies))
         assert np.abs(moves).max() <= measure.pieces and (moves.min(axis=1) * moves.max(axis=1) >= 0).all()
-        epochs = {measure.epochs.of(frame.number) for frame, move in zip(frames, moves, strict=True) if move.any()}
+        epochs = {
+            measure.epochs.of(frame.number) for frame, move in zip(frames, moves, strict=True) if move.any()
+        }
         mu = -2 * stats.norm.ppf(1 / (1 + math.exp(measure.scan.epsilon)))
         loss += len(epochs) * (mu**2 if measure.power == 2 else measure.scan.epsilon)
     return loss
@@ -92,7 +99,9 @@ def loss_of_measure(tallies, frames, measure, bound):
 def check(data, who, windows):
     terms = WHO[who] | WINDOWS[windows] | data.draw(st.sampled_from(GROUPS))
     names = [name for name in METRICS if terms["user"] or name != "users"]
-    metrics = {name: METRICS[name] for name in data.draw(st.lists(st.sampled_from(names), min_size=1, max_size=2))}
+    metrics = {
+        name: METRICS[name] for name in data.draw(st.lists(st.sampled_from(names), min_size=1, max_size=2))
+    }
     timed = {"time": "t"} if "span" in terms or "per" in terms else {}
     empty = PrivateTable(metrics, epsilon=EPSILON, **terms, **timed)._engine.summary
     question, gaussian = empty.question, data.draw(st.booleans())
@@ -107,19 +116,29 @@ def check(data, who, windows):
     tallies = fed(empty, data.draw(st.permutations(rows)), data.draw(st.integers(1, 3))), fed(empty, fewer)
 
     schedule, groups = question.schedule, question.groups or [("a",), ("b",), ("d",)]
-    frames = [window_frame(question, k)._replace(groups=groups) for k in (schedule.windows if schedule else [0])]
+    frames = [
+        window_frame(question, k)._replace(groups=groups) for k in (schedule.windows if schedule else [0])
+    ]
     loss, strays = loss_of_votes(tallies, frames, allotment.vote) if allotment.vote else (0, 0)
     for measure in allotment.measures:
-        panes = sorted({p for frame in frames for p in schedule.panes_of(frame.number)}) if measure.by_pane else []
+        panes = (
+            sorted({p for frame in frames for p in schedule.panes_of(frame.number)})
+            if measure.by_pane
+            else []
+        )
         sheets = [Frame(pane, *schedule.pane_bounds(pane), groups) for pane in panes] or frames
         loss += loss_of_measure(tallies, sheets, measure, data.draw(st.sampled_from(measure.candidates[:30])))
     if gaussian:
         mu = math.sqrt(loss) + 1e-9
-        strays += stats.norm.cdf(mu / 2 - EPSILON / mu) - math.exp(EPSILON) * stats.norm.cdf(-mu / 2 - EPSILON / mu)
+        strays += stats.norm.cdf(mu / 2 - EPSILON / mu) - math.exp(EPSILON) * stats.norm.cdf(
+            -mu / 2 - EPSILON / mu
+        )
     assert strays <= DELTA and (gaussian or loss <= EPSILON)
 
     plain = fed(empty, rows)
-    assert [each.tolist() for each in tallies[0].reader()._blocks()] == [e.tolist() for e in plain.reader()._blocks()]
+    assert [each.tolist() for each in tallies[0].reader()._blocks()] == [
+        e.tolist() for e in plain.reader()._blocks()
+    ]
 
 
 @pytest.mark.parametrize("windows", WINDOWS)
@@ -132,7 +151,7 @@ def test_one_unit_costs_at_most_the_budget_in_any_order_and_any_shards(data, who
 
 def test_a_period_that_changes_a_vector_needs_the_stretch():
     """Removing a period moves this user from one group to another."""
-    terms = {"user": "u", "by": "g", "groups": "a b".split(), "max_groups": 1, "time": "t", "per": 1}
+    terms = {"user": "u", "by": "g", "groups": ["a", "b"], "max_groups": 1, "time": "t", "per": 1}
     empty = PrivateTable({"n": Users("w")}, epsilon=1, **terms)._engine.summary
     rows = [{"u": 0, "g": g, "w": w, "t": t} for g, w, t in (("a", 1, 0), ("a", -1, 1), ("b", 1, 1))]
     frames = [window_frame(empty.question, 0)._replace(groups=empty.question.groups)]
@@ -149,9 +168,15 @@ def test_a_period_that_changes_a_vector_needs_the_stretch():
 )
 def test_a_bounded_vector_is_within_the_radius_and_points_the_same_way(entries, bound, power):
     bounds, entries = snapped(np.array([bound])), np.array(entries)
-    points = bounded(entries, np.array([0, len(entries)]), np.zeros(1, np.int64), bounds, points_in_one(bounds), power)
+    points = bounded(
+        entries, np.array([0, len(entries)]), np.zeros(1, np.int64), bounds, points_in_one(bounds), power
+    )
     assert sum(abs(point) ** power for point in points.tolist()) <= radius_of(bounds[0]) ** power
-    wanted = entries / max(np.linalg.norm(entries / bounds[0], power), 1) if np.abs(entries).max() < 1e150 * bound else None
+    wanted = (
+        entries / max(np.linalg.norm(entries / bounds[0], power), 1)
+        if np.abs(entries).max() < 1e150 * bound
+        else None
+    )
     if wanted is not None:
         assert points / points_in_one(bounds) == pytest.approx(wanted, abs=3e-6 * bounds[0])
 

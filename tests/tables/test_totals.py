@@ -45,12 +45,14 @@ def tiny_blocks(monkeypatch):
     monkeypatch.setattr(module, "_SMALLEST_BLOCK", 1024)
 
 
-@pytest.mark.parametrize(("memory", "keys"), [(10**8, 9000), (200_000, 9000), (200_000, 20), (8_000, 9000), (8_000, 1)])
+@pytest.mark.parametrize(
+    ("memory", "keys"), [(10**8, 9000), (200_000, 9000), (200_000, 20), (8_000, 9000), (8_000, 1)]
+)
 def test_totals_hold_their_ceiling_and_lose_nothing(tiny_blocks, memory, keys):
     rows, totals = some_rows(30_000, keys), Totals(2, [3], memory)
     for block in np.split(rows, 150):
         totals.add(block)
-        assert totals.nbytes <= memory + 3 * block.nbytes
+        assert totals.nbytes <= memory + 2 * block.nbytes
     totals.expire(0)
     blocks = list(totals.blocks())
     assert summed(np.concatenate(blocks)) == summed(rows, 0)
@@ -75,10 +77,10 @@ def test_a_full_disk_loses_nothing(tiny_blocks):
     rows, totals, taken = some_rows(10_000, 9000), Totals(2, [3], 20_000), 0
     with (
         mock.patch.object(os, "pwrite", side_effect=OSError(errno.ENOSPC, "No space left on device")),
-        pytest.raises(OSError, match="could not spill.*TMPDIR"),
+        pytest.raises(OSError, match=r"could not spill.*TMPDIR"),
     ):
         for block in np.split(rows, 100):
-            totals.add(block)
             taken += len(block)
+            totals.add(block)
     totals.add(rows[taken:])
     assert summed(np.concatenate(list(totals.blocks()))) == summed(rows)

@@ -81,7 +81,7 @@ class Mechanism(ABC):
 
     def read(self, reading: Reading) -> object:
         """The number that `sample` takes."""
-        return reading.raw_estimate()
+        return reading.bounded_estimate()
 
     @abstractmethod
     def sample(self, estimate: Fraction) -> float:

@@ -1,7 +1,8 @@
 """Laplace noise on ln(x + c), calibrated to the sketch's whole tail curve and not to its worst error.
 
 Precondition. The estimate's error Z in ln(x + c) is bounded by W on every stream (errors.py). Exactly these
-k releases, and nothing else, are ever made from the seed: the argument averages over it.
+k releases, and nothing else, are ever made from the seed: the argument averages over it. Neither the
+events nor the moments of the releases depend on earlier releases, or those would pick which errors are tried.
 Claim. The k releases together are (k epsilon, k delta)-private, where the goal has epsilon and delta.
 
 Proof. Let each have noise of scale k b, and let s bound what one event does to ln(f + c), with the rounding

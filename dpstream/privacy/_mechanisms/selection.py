@@ -16,7 +16,8 @@ _AT_A_TIME = 16
 class Threshold(NamedTuple):
     """Shows the groups that somebody voted for, and whose noisy vote is at least `points`.
 
-    Precondition. A user who votes for t groups gives each at most `votes[t - 1]` points, and votes for no more.
+    Precondition. A user who votes for t groups gives each at most `votes[t - 1]` points, and votes for no
+    more.
     Claim. On two neighbours, the groups that have votes in both cost what `noise` spends. With probability
     at least `1 - chance`, no other group is shown.
     Proof. A group that has votes in only one neighbour has them from the user in question alone. There are t
@@ -45,10 +46,11 @@ class Scan(NamedTuple):
 
     Precondition. Between neighbours every count moves by at most `step`, and all in the same direction.
     Claim. The place that it returns is `epsilon`-private.
-    Proof. This is the sparse vector technique, with the smaller noise that such counts allow (Lyu, Su and Li).
-    Say it stops at place j on one stream. If the neighbour's counts are higher, every earlier count still
-    fails, and lowering the noise on count j by `step` makes it pass. If they are lower, lower the threshold's noise
-    as well. Those two shifts cost the two shares of epsilon. Passing none is the same without count j.
+    Proof. This is the sparse vector technique, with the smaller noise that such counts allow (Lyu, Su and
+    Li). Say it stops at place j on one stream. If the neighbour's counts are higher, every earlier count
+    still fails, and lowering the noise on count j by `step` makes it pass. If they are lower, lower the
+    threshold's noise as well. Those two shifts cost the two shares of epsilon. Passing none is the same
+    without count j.
 
     If the threshold's noise took it below 0, the scan could run far past the largest user. So it never aims
     for fewer than three times that noise's scale.

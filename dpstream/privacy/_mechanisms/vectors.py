@@ -53,7 +53,7 @@ def gaussian_mu(epsilon: float, delta: float) -> float:
 
 
 class Noise(NamedTuple):
-    """For vectors that one protected unit moves by at most `radius` points, in the norm of this kind of noise."""
+    """For vectors that one protected unit moves by at most `radius` points, in this noise's norm."""
 
     gaussian: bool
     #: The scale for a radius of 1.
@@ -73,11 +73,13 @@ class Noise(NamedTuple):
     def beyond(self, radius: int, chance: float) -> float:
         """The noise on one entry is at least this with probability at most `chance`, which is below 1/2."""
         quantile = -NormalDist().inv_cdf(chance) if self.gaussian else -math.log(2 * chance)
-        return quantile * self.scale(radius) / _DOWN + 1  # a discrete tail is below the continuous one, moved by 1
+        return (
+            quantile * self.scale(radius) / _DOWN + 1
+        )  # a discrete tail is below the continuous one, moved by 1
 
 
 class Allowance(NamedTuple):
-    """All that a table's steps may spend together: an epsilon under Laplace noise, and a mu under Gaussian."""
+    """What a table's steps may spend together: an epsilon under Laplace noise, and a mu under Gaussian."""
 
     gaussian: bool
     total: float

@@ -3,24 +3,26 @@
 A table is drawn in sheets. A sheet has one number for each of its groups, and covers one window or one pane.
 
 Claim. The steps together are (epsilon, delta)-private for one unit added or removed.
-Proof. Fix the secret seed, and set aside the chance that it gives the unit's user, or one of its groups, the code
-of another. Every step's input is a sum over pieces (bounding.py), each a function of one user's own rows and of
-what has been released. So a unit moves a step only through its user's pieces:
+Proof. Fix the secret seed, and set aside the chance that it gives the unit's user, or one of its groups, the
+code of another. Every step's input is a sum over pieces (bounding.py), each a function of one user's own rows
+and of what has been released. So a unit moves a step only through its user's pieces:
 
 - A whole user has one piece in each window, which appears or vanishes.
 - A single row is a piece of one pane, which lies in `overlap` windows.
 - A period has a piece of its own in each pane that it touches, for `Count`, `Total` and `Mean`. With listed
-  groups each pane gets its noise once, and windows add up noisy panes. With unlisted groups a later window may
-  show a group for which the pane drew nothing, so each window adds up the pieces and gets noise of its own.
+  groups each pane gets its noise once, and windows add up noisy panes. With unlisted groups a later window
+  may show a group for which the pane drew nothing, so each window adds up the pieces and gets noise of its
+  own.
 - For `Users` and votes, a period changes its user's one piece in each window that it overlaps. Both versions
-  are within the radius and nowhere negative, so they differ by at most 2 radii in L1 and root 2 in L2. Where no
-  user is ever scaled, each entry is 0 or 1 in both, and they differ by at most one radius.
+  are within the radius and nowhere negative, so they differ by at most 2 radii in L1 and root 2 in L2. Where
+  no user is ever scaled, each entry is 0 or 1 in both, and they differ by at most one radius.
 
-The choice of a bound reads one sheet, in which the unit's pieces all vanish, or its user's one piece changes. So
-the counts of pieces above each candidate all move the same way, as `Scan` needs. The shares of all steps add up
-to 1, so by vectors.py they cost (epsilon, delta_1) together, where the same groups have votes in both neighbours.
-Any other group shows with probability at most delta_2 on either neighbour (`Threshold`), and those draws affect
-nothing else. That adds delta_2 for each neighbour that can have such a group: both, for a period, and else one.
+The choice of a bound reads one sheet, in which the unit's pieces all vanish, or its user's one piece changes.
+So the counts of pieces above each candidate all move the same way, as `Scan` needs. The shares of all steps
+add up to 1, so by vectors.py they cost (epsilon, delta_1) together, where the same groups have votes in both
+neighbours. Any other group shows with probability at most delta_2 on either neighbour (`Threshold`), and
+those draws affect nothing else. That adds delta_2 for each neighbour that can have such a group: both, for a
+period, and else one.
 """
 
 import math
@@ -48,6 +50,8 @@ _USUAL_VOTES, _MOST_VOTES = 32, 1024
 #: Without `max_groups`, the kind of noise is picked as if each user were in this many groups.
 _ASSUMED_GROUPS = 16
 _CHOICES_IN_A_SERIES = 12
+#: If every sheet can have this epsilon to choose its own bound, it does.
+_AMPLE = 0.25
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,7 @@ def candidates_of(question: Question, metric: Tallied, power: int) -> Floats:
     if limit is None and not question.user and not isinstance(metric, Total) and metric.weight is None:
         limit = 1.0  # a row counts once
     if limit is None:
-        fractions = np.arange(-20, 0) if isinstance(metric, Total) else []
+        fractions = np.arange(-20 if isinstance(metric, Total) else 0, 0)
         return np.asarray(snapped(2.0 ** np.append(fractions, np.arange(0, 54.1, 0.25))))
     most = float(groups or (len(question.groups) if question.groups else 2**20)) ** (1 / power)
     steps = 2.0 ** np.arange(0, 0 if groups else math.log2(most) - 1e-9, 0.25)
@@ -154,21 +158,23 @@ class Allotment:
                 "with delta=0 the groups must be public, since a group that one user is in could never be "
                 "shown. Pass groups=, or delta > 0."
             )
-        kinds = [cls(question, epsilon, delta, gaussian) for gaussian in ((False, True) if delta else (False,))]
+        kinds = [
+            cls(question, epsilon, delta, gaussian) for gaussian in ((False, True) if delta else (False,))
+        ]
         best = min(kinds, key=cls._typical_error)
-        for noise in best._noises:
+        for noise in best.noises:
             check_drawable(noise)
         return best
 
     @property
-    def _noises(self) -> list[Noise]:
+    def noises(self) -> list[Noise]:
         noises = [measure.noises[-1] for measure in self.measures]
         return noises + ([self.vote.threshold.noise] if self.vote else [])
 
     def _typical_error(self) -> float:
         listed = self._question.groups
         groups = self._question.max_groups or min(len(listed) if listed else math.inf, _ASSUMED_GROUPS)
-        return sum(math.log(noise.deviation * groups ** (1 / self._allowance.power)) for noise in self._noises)
+        return sum(math.log(noise.deviation * groups ** (1 / self._allowance.power)) for noise in self.noises)
 
     @cached_property
     def windows_touched(self) -> int:
@@ -195,8 +201,12 @@ class Allotment:
         # One count for both gets both shares. It is used where no user's vote is the weaker for that.
         shared = next(users, None) if most * share <= share + each else None
         bound = float(snapped(most ** (1 / power))) if shared else 1.0
-        noise = self._allowance.noise(share + each * bool(shared), self.windows_touched, self._stretch_of_presence)
-        votes = [min(1, bound / t ** (1 / power)) * float(points_in_one(bound)) + 1 for t in range(1, most + 1)]
+        noise = self._allowance.noise(
+            share + each * bool(shared), self.windows_touched, self._stretch_of_presence
+        )
+        votes = [
+            min(1, bound / t ** (1 / power)) * float(points_in_one(bound)) + 1 for t in range(1, most + 1)
+        ]
         chance = self._strays / self.windows_touched / (2 if question.per else 1)
         return Vote(most, bound, power, Threshold.of(noise, radius_of(bound), votes, chance), shared)
 
@@ -215,8 +225,14 @@ class Allotment:
         epochs = Epochs(-(-times // _CHOICES_IN_A_SERIES), grow=True) if whole_user else Epochs(times)
         scan = None
         if len(candidates) > 1:
-            scan = Scan(allowance.epsilon(share * _CHOICE_SHARE, epochs.touched(times)))
+            scan = Scan(allowance.epsilon(share * _CHOICE_SHARE, times))
+            if scan.epsilon >= pieces * _AMPLE:
+                epochs = Epochs(1)
+            else:
+                scan = Scan(allowance.epsilon(share * _CHOICE_SHARE, epochs.touched(times)))
             share *= 1 - _CHOICE_SHARE
         parts = _MEAN_SHARES if isinstance(metric, Mean) else (1.0,)
         noises = tuple(allowance.noise(share * part, times, stretch) for part in parts)
-        return Measure(name, metric, across, by_pane, allowance.power, candidates, noises, scan, epochs, pieces)
+        return Measure(
+            name, metric, across, by_pane, allowance.power, candidates, noises, scan, epochs, pieces
+        )

@@ -1,8 +1,8 @@
 """Bounding: from one user's net totals to a vector of integers whose norm is at most a radius.
 
 A piece is what is bounded by itself: one user's totals by group, in one window or in one pane of a period.
-Piece i is `values[offsets[i]:offsets[i + 1]]`. Its result depends on its own values and its bound alone, and its
-norm is checked in integers, so no float error can let a user through.
+Piece i is `values[offsets[i]:offsets[i + 1]]`. Its result depends on its own values and its bound alone, and
+its norm is checked in integers, so no float error can let a user through.
 """
 
 import math
@@ -71,7 +71,7 @@ def bounded(values: Floats, offsets: Ints, sheets: Ints, bounds: Floats, scales:
         factor = scales[sheets[piece]] * (bound / max(_norm(values, start, stop, power), bound))
         most, half = radius if power == 1 else radius * radius, 0.5
         while True:
-            total = 0
+            total = np.int64(0)
             for i in range(start, stop):
                 size = np.int64(min(abs(values[i]) * factor + half, 2.0**30))
                 out[i] = size if values[i] >= 0 else -size
@@ -85,8 +85,9 @@ def bounded(values: Floats, offsets: Ints, sheets: Ints, bounds: Floats, scales:
 def bounded_in_bulk(totals: Floats, rows: Ints, bounds: Floats) -> Ints:
     """For totals of several rows, each of which is to be cut to the bound by itself.
 
-    The rows of one total all have one sign, and are all within the bound or all beyond it. So cutting the total
-    to that many bounds is cutting each row, but for float error, which is within FLOAT_SLACK up to 2^34 rows.
+    The rows of one total all have one sign, and are all within the bound or all beyond it. So cutting the
+    total to that many bounds is cutting each row, but for float error, which is within FLOAT_SLACK up to 2^34
+    rows.
     """
     most = rows * bounds
     return np.asarray(np.rint(np.clip(totals, -most, most) * points_in_one(bounds)).astype(np.int64))

@@ -37,7 +37,9 @@ def intervals(metric: Metric, noises: Sequence[Noise], terms: Sequence[Noisy], c
     if isinstance(metric, Mean):
         (count, total), (count_reach, total_reach) = sums, reaches
         with np.errstate(divide="ignore", invalid="ignore"):
-            corners = [(total + a * total_reach) / (count + b * count_reach) for a in (-1, 1) for b in (-1, 1)]
+            corners = [
+                (total + a * total_reach) / (count + b * count_reach) for a in (-1, 1) for b in (-1, 1)
+            ]
             known = count > count_reach
             ends = np.where(known, np.min(corners, axis=0), -1), np.where(known, np.max(corners, axis=0), 1)
             centred = np.array([np.where(count > 0, total / count, 0), *ends])
@@ -68,14 +70,19 @@ def _scale(noise: Noise, bound: float) -> tuple[float, float]:
 def _laplace_reach(count: int, miss: float) -> float:
     """For a sum of standard Laplace variables, which is the difference of two gamma variables.
 
-    Run two Poisson processes until the second has had `count` arrivals. If the first has had j < count by then,
-    the difference is a gamma variable of shape `count - j`.
+    Run two Poisson processes until the second has had `count` arrivals. If the first has had j < count by
+    then, the difference is a gamma variable of shape `count - j`.
     """
     if count == 1:
         return -math.log(miss)
     from scipy import special
 
     j = np.arange(count)
-    logs = special.gammaln(count + j) - special.gammaln(count) - special.gammaln(j + 1) - (count + j) * math.log(2)
+    logs = (
+        special.gammaln(count + j)
+        - special.gammaln(count)
+        - special.gammaln(j + 1)
+        - (count + j) * math.log(2)
+    )
     most = (2 * math.sqrt(count) + 1) * (2 - 2 * math.log(miss))
     return largest(lambda t: 2 * np.exp(logs) @ special.gammaincc(count - j, t) > miss, 0.0, most, 40) + 1e-6

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 
 from dpstream.metrics import Mean, Users
 
-from .._plan import Plan, size
+from .._plan import Plan, accuracy_of, size
 from .._release import figure
 from .._terms import Terms
 from .allotment import Allotment, Measure, Vote
@@ -20,8 +20,8 @@ from .question import Question
 class MetricPlan:
     """`bound` is the norm to which a user is scaled down, or None if it is chosen privately.
 
-    `deviation` is that of the noise on one value, for that bound or else for a bound of 1. For a mean it is that
-    on the number of rows. A sketch has neither. `words` says it all for people.
+    `deviation` is that of the noise on one value, for that bound or else for a bound of 1. For a mean it is
+    that on the number of rows. A sketch has neither. `words` says it all for people.
     """
 
     bound: float | None
@@ -54,7 +54,11 @@ class TablePlan:
 
     def __str__(self) -> str:
         shares = f", over the {self.releases:,} windows that this can affect" * (self.releases > 1)
-        ceiling = "it grows with the sketches" if self.max_nbytes == math.inf else f"at most {size(self.max_nbytes)}"
+        ceiling = (
+            "it grows with the sketches"
+            if self.max_nbytes == math.inf
+            else f"at most {size(self.max_nbytes)}"
+        )
         return "\n".join(
             [
                 f"Protected: {self.protected}.",
@@ -64,24 +68,32 @@ class TablePlan:
                 f"Intervals: at {self.confidence * 100:.10g}% confidence. They cover the noise, but not what "
                 "bounding takes away, which is often the larger error.",
                 f"Memory: {ceiling}. Totals that do not fit go to temporary files.",
-                "Assumed: under 2^34 users or single rows in a group and window, and a stream that ignores the "
-                "releases.",
+                "Assumed: under 2^34 users or single rows in a group and window, and a stream that ignores "
+                "the releases.",
             ]
         )
 
 
 def plan_of(
-    terms: Terms, pure: bool, question: Question, allotment: Allotment, sketched: Mapping[str, Plan], nbytes: float
+    terms: Terms,
+    pure: bool,
+    question: Question,
+    allotment: Allotment,
+    sketched: Mapping[str, Plan],
+    nbytes: float,
 ) -> TablePlan:
-    vote, metrics = allotment.vote, {m.name: _measured(question, m, terms.confidence) for m in allotment.measures}
+    vote, metrics = (
+        allotment.vote,
+        {m.name: _measured(question, m, terms.confidence) for m in allotment.measures},
+    )
     for name, plan in sketched.items():
-        words = f"a sketch a group ({plan.structure}), with epsilon {plan.epsilon:.3g}; {plan.accuracy()}"
+        words = f"a sketch a group ({plan.structure}), with epsilon {plan.epsilon:.3g}; {accuracy_of(plan)}"
         metrics[name] = MetricPlan(bound=None, deviation=None, words=words)
     if vote is not None and vote.shared_with is not None:
         deviation = vote.threshold.noise.deviation * vote.bound
         words = (
-            f"the noisy vote itself, whose noise has deviation {figure(deviation)}. Its interval ignores that a "
-            "group near the threshold shows only if its noise is high"
+            f"the noisy vote itself, whose noise has deviation {figure(deviation)}. Its interval ignores "
+            "that a group near the threshold shows only if its noise is high"
         )
         metrics[vote.shared_with] = MetricPlan(bound=vote.bound, deviation=deviation, words=words)
     return TablePlan(
@@ -91,7 +103,7 @@ def plan_of(
         protected=protected(question),
         releases=allotment.windows_touched,
         noise="gaussian" if allotment.gaussian else "laplace",
-        threshold=vote and _threshold(vote),
+        threshold=None if vote is None else _threshold(vote),
         groups=_groups(question, vote),
         metrics={name: metrics[name] for name in question.metrics},
         max_nbytes=nbytes,
@@ -107,8 +119,8 @@ def protected(question: Question) -> str:
     first = question.windows.get("start", "1970-01-01")
     zone = f" in {question.calendar}" if question.calendar else ""
     return (
-        f"{rows} in one period of {question.per}, added or removed. Periods are counted from {first}{zone}, and "
-        "a user who is active in k of them has up to k times the loss"
+        f"{rows} in one period of {question.per}, added or removed. Periods are counted from "
+        f"{first}{zone}, and a user who is active in k of them has up to k times the loss"
     )
 
 
@@ -119,7 +131,9 @@ def _threshold(vote: Vote) -> float:
 def _groups(question: Question, vote: Vote | None) -> str:
     if vote is None:
         listed = len(question.groups or ())
-        return f"the {listed:,} listed, all shown; rows of other groups are left out" if question.by else "none"
+        return (
+            f"the {listed:,} listed, all shown; rows of other groups are left out" if question.by else "none"
+        )
     spread = f"A user votes for at most {vote.most:,} groups" if question.user else "Each row has a vote of 1"
     if question.user and vote.shared_with is None:
         spread += f", and gives 1/{'sqrt(t)' if vote.power == 2 else 't'} to each of t"
@@ -134,7 +148,9 @@ def _measured(question: Question, measure: Measure, confidence: float) -> Metric
 
     def words() -> Iterator[str]:
         what = "rows" if isinstance(measure.metric, Mean) else "share"
-        where = "" if question.time is None else " of a window" if measure.across else " of a period in a pane"
+        where = (
+            "" if question.time is None else " of a window" if measure.across else " of a period in a pane"
+        )
         who = f"each user's {what}{where} is" if question.user else "each row is"
         norm = f"an L{measure.power} norm over groups of " if question.by and question.user else ""
         if not (isinstance(measure.metric, Users) and not question.by):

@@ -1,7 +1,7 @@
 """The output point of a table. Its groups, its bounds and its values are all releases, drawn once each.
 
-Each step is recorded before the next one reads it. So two copies of a table that share a ledger go on from the
-same groups and bounds, whichever of them drew those.
+Each step is recorded before the next one reads it. So two copies of a table that share a ledger go on from
+the same groups and bounds, whichever of them drew those.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -51,7 +51,7 @@ def window_frame(question: Question, window: int) -> Frame:
 
 
 class TableReading(Protocol):
-    """What a table's publisher asks of its data. Frames come in order of time. Nothing here is private yet."""
+    """What a table's publisher asks of its data. Frames come in order of time. No answer has noise yet."""
 
     def votes(self, frames: Sequence[Frame], vote: Vote) -> Iterator[tuple[Ints, Ints, Ints]]:
         """In blocks: a frame's place, a group's code and its points, once for each such pair that has any."""
@@ -62,7 +62,9 @@ class TableReading(Protocol):
     def exceeding(self, frames: Sequence[Frame], measures: Sequence[Measure]) -> list[Ints]:
         """For each measure, by frame and candidate: how many pieces have a norm above that candidate."""
 
-    def sums(self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]) -> list[Ints]:
+    def sums(
+        self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]
+    ) -> list[Ints]:
         """For each measure, one row for each of its vectors: the bounded points in every frame's groups."""
 
     def sketch(self, name: str, window: int, group: Label) -> Reading:
@@ -84,7 +86,7 @@ class TablePublisher(Spender):
         self._question, self._allotment, self._sketched = question, allotment, sketched
 
     def publish(self, reading: TableReading, windows: range) -> list[Sheet]:
-        """One sheet for each window: its `groups`, the result's `columns`, and the `bounds` that were used."""
+        """One sheet for each window: its `groups`, the result's `columns`, and the `bounds` used."""
         frames = {(frame := window_frame(self._question, k)).label: frame for k in windows}
         return self._once(
             frames, lambda new: self._windows(reading, {label: frames[label] for label in new}), CHARGE, 1, 1
@@ -109,7 +111,9 @@ class TablePublisher(Spender):
         if vote is not None:
             step = {f"groups {label}": frame for label, frame in labelled.items()}
             shown = list(self._step(step, partial(self._groups, reading, vote)).values())
-            frames = [f._replace(groups=list(map(tuple, s["groups"]))) for f, s in zip(frames, shown, strict=True)]
+            frames = [
+                f._replace(groups=list(map(tuple, s["groups"]))) for f, s in zip(frames, shown, strict=True)
+            ]
         by_pane = [measure for measure in self._allotment.measures if measure.by_pane]
         panes = self._panes(reading, frames, by_pane) if by_pane else {}
         own = self._noisy(reading, [m for m in self._allotment.measures if not m.by_pane], frames)
@@ -124,17 +128,24 @@ class TablePublisher(Spender):
                 bounds[measure.name] = max(term.bound for term in terms)
             if vote is not None and vote.shared_with is not None and frame.groups:
                 name, terms = vote.shared_with, [Noisy(vote.bound, [shown[place]["votes"]])]
-                found[name] = intervals(question.metrics[name], [vote.threshold.noise], terms, self.terms.confidence)
+                found[name] = intervals(
+                    question.metrics[name], [vote.threshold.noise], terms, self.terms.confidence
+                )
                 bounds[name] = vote.bound
             for name, (its_terms, mechanism) in self._sketched.items():
-                each = (draw(its_terms, mechanism, partial(reading.sketch, name, frame.number, g)) for g in frame.groups)
+                each = (
+                    draw(its_terms, mechanism, partial(reading.sketch, name, frame.number, g))
+                    for g in frame.groups
+                )
                 found[name] = np.array([(r.value, r.lower, r.upper) for r in each]).reshape(-1, 3).T
-            columns = {
+            columns: Contents = {
                 name + suffix: found[name][at].tolist() if frame.groups else []
                 for name in question.metrics
                 for at, suffix in enumerate(SUFFIXES)
             }
-            sheets[label] = Sheet({"groups": list(map(list, frame.groups)), "columns": columns, "bounds": bounds})
+            sheets[label] = Sheet(
+                {"groups": list(map(list, frame.groups)), "columns": columns, "bounds": bounds}
+            )
         return sheets
 
     def _groups(self, reading: TableReading, vote: Vote, frames: list[Frame]) -> list[Contents]:
@@ -156,13 +167,19 @@ class TablePublisher(Spender):
         assert self._question.schedule is not None
         return self._question.schedule.panes_of(window.number)
 
-    def _panes(self, reading: TableReading, windows: list[Frame], measures: list[Measure]) -> dict[int, Contents]:
+    def _panes(
+        self, reading: TableReading, windows: list[Frame], measures: list[Measure]
+    ) -> dict[int, Contents]:
         """Each pane's noisy values stand from its first use, so a row that comes later shows in no window."""
         schedule = self._question.schedule
         assert schedule is not None
         numbers = sorted({pane for window in windows for pane in self._panes_of(window)})
-        step = {f"pane {pane}": Frame(pane, *schedule.pane_bounds(pane), windows[0].groups) for pane in numbers}
-        return dict(zip(numbers, self._step(step, partial(self._noisy, reading, measures)).values(), strict=True))
+        step = {
+            f"pane {pane}": Frame(pane, *schedule.pane_bounds(pane), windows[0].groups) for pane in numbers
+        }
+        return dict(
+            zip(numbers, self._step(step, partial(self._noisy, reading, measures)).values(), strict=True)
+        )
 
     def _noisy(self, reading: TableReading, measures: list[Measure], frames: list[Frame]) -> list[Contents]:
         """For each frame that has groups, and each measure: its bound, and its noisy vectors."""
@@ -173,12 +190,16 @@ class TablePublisher(Spender):
             return sheets
         bounds = self._bounds(reading, measures, frames)
         sizes = [len(frame.groups) for frame in frames]
-        for measure, its_bounds, sums in zip(measures, bounds, reading.sums(frames, measures, bounds), strict=True):
+        for measure, its_bounds, sums in zip(
+            measures, bounds, reading.sums(frames, measures, bounds), strict=True
+        ):
             of_cells, values = np.repeat(its_bounds, sizes), np.empty(sums.shape)
             for bound in np.unique(its_bounds).tolist():
                 cells = of_cells == bound
                 for row, noise in enumerate(measure.noises):
-                    values[row, cells] = noise.added(sums[row, cells], radius_of(bound)) / points_in_one(bound)
+                    values[row, cells] = noise.added(sums[row, cells], radius_of(bound)) / points_in_one(
+                        bound
+                    )
             split = np.split(values, np.cumsum(sizes)[:-1], axis=1)
             for place, bound, vectors in zip(places, its_bounds.tolist(), split, strict=True):
                 sheets[place][measure.name] = [bound, vectors.tolist()]
@@ -200,7 +221,9 @@ class TablePublisher(Spender):
 
         chosen = self._step(wanted, choose)
         return [
-            np.array([chosen[_bound_label(m, f.number)]["bound"] if m.scan else m.candidates[0] for f in frames])
+            np.array(
+                [chosen[_bound_label(m, f.number)]["bound"] if m.scan else m.candidates[0] for f in frames]
+            )
             for m in measures
         ]
 

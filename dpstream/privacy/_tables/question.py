@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any
 
 from dpstream import metrics as kinds
+from dpstream._time.lengths import length_text
 from dpstream._time.periods import Periods
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import instant, iso, length_text
+from dpstream._time.units import iso, reading
+from dpstream._time.zones import zone_name
 from dpstream.metrics import Count, Mean, Sketched, Total, Users
 from sketches import Sum
 from sketches._core.custom import as_summary
@@ -42,7 +44,11 @@ class Question:
     @classmethod
     def among(cls, given: Mapping[str, Any]) -> "Question":
         """From a constructor's arguments, by name."""
-        user, by, calendar = _columns("user", given["user"]), _columns("by", given["by"]), given.get("calendar")
+        user, by, calendar = (
+            _columns("user", given["user"]),
+            _columns("by", given["by"]),
+            zone_name(given.get("calendar")),
+        )
         groups, most = _groups(given["groups"], by), given["max_groups"]
         if most is not None:
             most = whole("max_groups", most, at_least=1, at_most=2**32)
@@ -52,13 +58,14 @@ class Question:
             most = min(most, len(groups))
         set_ = {name: given[name] for name in ("span", "step", "start", "end") if given[name] is not None}
         windows = {
-            name: length_text(name, at, calendar) if name in ("span", "step") else iso(instant(name, at, calendar))
+            name: length_text(name, at, calendar)
+            if name in ("span", "step")
+            else _time_text(name, at, calendar)
             for name, at in set_.items()
         }
         per = None if given["per"] is None else length_text("per", given["per"], calendar)
         time = next(iter(_columns("time", given["time"], most=1)), None)
-        zone = None if calendar is None else str(calendar)
-        question = cls(_metrics(given["metrics"], user), user, by, groups, most, time, windows, per, zone)
+        question = cls(_metrics(given["metrics"], user), user, by, groups, most, time, windows, per, calendar)
         question._check()
         return question
 
@@ -123,7 +130,12 @@ class Question:
         known = {name: getattr(kinds, name) for name in kinds.__all__}
         metrics = {str(name): known[kind](**arguments) for name, kind, arguments in saved["metrics"]}
         groups = None if saved["groups"] is None else tuple(map(tuple, saved["groups"]))
-        lists = {"user": tuple(saved["user"]), "by": tuple(saved["by"]), "groups": groups, "metrics": metrics}
+        lists: dict[str, Any] = {
+            "user": tuple(saved["user"]),
+            "by": tuple(saved["by"]),
+            "groups": groups,
+            "metrics": metrics,
+        }
         question = cls(**saved | lists)
         question._check()
         return question
@@ -135,6 +147,11 @@ def label_part(text: bytes) -> str:
 
 def label_bytes(part: str) -> bytes:
     return part.encode("utf-8", "surrogateescape")
+
+
+def _time_text(name: str, value: Any, calendar: str | None) -> str:
+    micros, naive = reading(name, value)
+    return iso(micros).removesuffix("Z") if naive and calendar else iso(micros)
 
 
 def _columns(name: str, given: Any, most: int = _MOST_COLUMNS) -> tuple[str, ...]:
@@ -173,7 +190,9 @@ def _groups(given: Any, by: tuple[str, ...]) -> tuple[Label, ...] | None:
 
 def _metrics(given: Any, user: tuple[str, ...]) -> dict[str, Metric]:
     if not isinstance(given, Mapping) or not given:
-        raise TypeError(f'metrics must map names to metrics, such as {{"rows": Count()}}, not {brief(given)}.')
+        raise TypeError(
+            f'metrics must map names to metrics, such as {{"rows": Count()}}, not {brief(given)}.'
+        )
     metrics = dict(given)
     for name, metric in given.items():
         if not isinstance(name, str) or not isinstance(metric, Metric):
@@ -188,7 +207,9 @@ def _metrics(given: Any, user: tuple[str, ...]) -> dict[str, Metric]:
             )
         if isinstance(metric, Sketched):
             if user:
-                raise TypeError(f"{brief(name)} is a sketch, which protects rows and not users. Pass user=None.")
+                raise TypeError(
+                    f"{brief(name)} is a sketch, which protects rows and not users. Pass user=None."
+                )
             if not metric.key and not isinstance(metric.template, Sum):
                 raise TypeError(f"{brief(name)} needs key=, the column of the sketch's items.")
             metrics[name] = replace(metric, template=as_summary(metric.template))

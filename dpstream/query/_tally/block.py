@@ -54,7 +54,7 @@ class Checker:
         self._checks: list[tuple[str, Callable[[Any], Any]]] = [
             *((column, spelling) for column in question.user),
             *((column, _label) for column in question.by),
-            *((column, partial(instant, "the time", calendar=question.calendar)) for column in times),
+            *((column, partial(instant, "the time")) for column in times),
             *((column, partial(_ANY_WEIGHT.one, name="the weight")) for column in self.weights),
             *((column, _amount) for column in self.amounts),
         ]
@@ -79,9 +79,13 @@ class Checker:
 
     def _refusal(self, record: Any, column: str, error: Exception) -> Exception:
         if not hasattr(record, "keys"):
-            return TypeError(f"a record must map the names of columns to values, and {brief(record)} does not.")
+            return TypeError(
+                f"a record must map the names of columns to values, and {brief(record)} does not."
+            )
         if missing := [name for name in self._wanted if name not in list(record.keys())]:
-            return ValueError(f"the record has no column {brief(missing[0])}. It has {brief(list(record.keys()))}.")
+            return ValueError(
+                f"the record has no column {brief(missing[0])}. It has {brief(list(record.keys()))}."
+            )
         return type(error)(f"column {brief(column)}: {error}")
 
     def of_records(self, rows: list[list[Any]]) -> Block:
@@ -94,7 +98,10 @@ class Checker:
             {name: np.array(next(columns), np.int64) for name in self.weights},
             {name: np.array(next(columns), np.float64) for name in self.amounts},
             {
-                name: Events(np.fromiter(next(columns), sketch.encoding.dtype, len(rows)), np.array(next(columns), np.int64))
+                name: Events(
+                    np.fromiter(next(columns), sketch.encoding.dtype, len(rows)),
+                    np.array(next(columns), np.int64),
+                )
                 for name, sketch in self._sketches.items()
             },
         )
@@ -119,7 +126,7 @@ class Checker:
                 _label(text.as_py())
         times = None
         if question.time is not None:
-            times = _named(question.time, instants, columns[question.time], count, question.calendar)
+            times = _named(question.time, instants, columns[question.time], count)
         return Block(
             count,
             [spellings(f"frame[{name!r}]", columns[name]) for name in question.user],
@@ -132,10 +139,16 @@ class Checker:
 
     def _events(self, name: str, metric: Sketched, columns: dict[str, Any], count: int) -> Events:
         sketch, parts = self._sketches[name], [columns[column] for column in metric.key]
-        items = list(zip(*map(tabular.as_list, parts), strict=True)) if len(parts) > 1 else next(iter(parts), None)
+        items = (
+            list(zip(*map(tabular.as_list, parts), strict=True))
+            if len(parts) > 1
+            else next(iter(parts), None)
+        )
         items = np.zeros(count, np.int64) if items is None else items
         weights = None if metric.weight is None else columns[metric.weight]
-        events: Events = _named(name, sketch.encoding.events, items, weights, sketch.weight_rule, kind="metric")
+        events: Events = _named(
+            name, sketch.encoding.events, items, weights, sketch.weight_rule, kind="metric"
+        )
         return events
 
 
@@ -159,8 +172,7 @@ def _amount(value: Any) -> float:
             value = math.nan
         if not isinstance(value, Real | Decimal | np.bool_) or isinstance(value, np.timedelta64):
             raise TypeError(f"{brief(value)} is not a number. Convert the column first.")
-        huge = isinstance(value, int | Decimal) and value == value and 10**300 < abs(value) < math.inf
-        value = (1e300 if value > 0 else -1e300) if huge else float(value)
+        value = float(min(max(value, -(10**300)), 10**300) if isinstance(value, int) else value)
     if not math.isfinite(value):
         raise ValueError(f"{value} is not a finite number. Drop or fill such rows first.")
     return float(value)

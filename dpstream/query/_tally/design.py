@@ -41,9 +41,13 @@ class TableDesign:
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From a constructor's arguments, by name."""
         question = Question.among(arguments)
-        terms = Terms.checked(**{name: arguments[name] for name in ("epsilon", "delta", "confidence", "memory")})
+        terms = Terms.checked(
+            **{name: arguments[name] for name in ("epsilon", "delta", "confidence", "memory")}
+        )
         if question.sketched and question.groups is None and terms.memory is not None:
-            raise ValueError("a sketch for every unlisted group has no ceiling. Pass groups=, or leave out memory=.")
+            raise ValueError(
+                "a sketch for every unlisted group has no ceiling. Pass groups=, or leave out memory=."
+            )
         memory = terms.memory and max(terms.memory // (len(question.sketched) + _has_totals(question)), 1)
         sketched = {name: _sketch_design(question, name, terms, memory) for name in question.sketched}
         prototypes = {name: design.summary for name, design in sketched.items()}
@@ -53,7 +57,9 @@ class TableDesign:
     def restored(cls, saved: dict[str, Any], summary: Tally) -> Self:
         if saved["rule"] != _RULE:
             raise ValueError("the checkpoint was sized for a rule that this release does not know. Upgrade.")
-        sketched = {name: Design.restored(saved["sketched"][name], each) for name, each in summary.prototypes.items()}
+        sketched = {
+            name: Design.restored(saved["sketched"][name], each) for name, each in summary.prototypes.items()
+        }
         return cls(Terms.restored(saved["terms"]), summary, sketched)
 
     def saved(self) -> dict[str, Any]:
@@ -63,13 +69,17 @@ class TableDesign:
     @cached_property
     def allotment(self) -> Allotment:
         question = self.summary.question
-        share = 1 - len(self.sketched) * _share_of_a_metric(question) or 1  # with no share it has no steps either
+        share = (
+            1 - len(self.sketched) * _share_of_a_metric(question) or 1
+        )  # with no share it has no steps either
         return Allotment.best(question, float(self.terms.epsilon * share), float(self.terms.delta * share))
 
     @property
     def _pure(self) -> bool:
         listed = self.summary.question.groups is not None
-        return listed and not self.allotment.gaussian and all(d.mechanism.pure for d in self.sketched.values())
+        return (
+            listed and not self.allotment.gaussian and all(d.mechanism.pure for d in self.sketched.values())
+        )
 
     @property
     def description(self) -> str:
@@ -80,7 +90,9 @@ class TableDesign:
     def plan(self) -> TablePlan:
         question, plans = self.summary.question, {name: design.plan for name, design in self.sketched.items()}
         groups = math.inf if question.groups is None else len(question.groups)
-        nbytes = self.summary.memory * _has_totals(question) + sum(groups * each.max_nbytes for each in plans.values())
+        nbytes = self.summary.memory * _has_totals(question) + sum(
+            groups * each.max_nbytes for each in plans.values()
+        )
         return plan_of(self.terms, self._pure, question, self.allotment, plans, nbytes)
 
     def publisher(self, budget: Budget | None, description: str) -> TablePublisher:
@@ -102,14 +114,18 @@ def windowed(question: Question, metric: Sketched) -> Summary:
     if question.schedule is None:
         template: Summary = metric.template
         return template
-    return ScheduledWindows(metric.template, **question.windows, calendar=question.calendar)
+    return ScheduledWindows(
+        metric.template, **question.windows, calendar=question.calendar, endless=question.endless
+    )
 
 
 def _sketch_design(question: Question, name: str, terms: Terms, memory: int | None) -> Design[Any]:
     """A row is in one group, so all the groups together cost what one does. They share a seed."""
     metric, schedule, share = question.sketched[name], question.schedule, _share_of_a_metric(question)
     if not metric.template.is_empty():
-        raise ValueError(f"the template of {brief(name)} holds data, which the table would never see. Pass an empty one.")
+        raise ValueError(
+            f"the template of {brief(name)} holds data, which the table would never see. Pass an empty one."
+        )
     metric.template.reader(None)  # refuses a window by time, whose clock the table would not move
     its_terms = Terms.among(
         vars(metric),

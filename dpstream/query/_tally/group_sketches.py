@@ -33,7 +33,9 @@ class GroupSketches:
         order = np.argsort(groups, kind="stable")  # a longest increasing subsequence depends on the order
         codes, starts = np.unique(groups[order], return_index=True)
         for code, places in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
-            self._of(code, first_live).add_checked(events.take(places), None if times is None else times[places])
+            self._of(code, first_live).add_checked(
+                events.take(places), None if times is None else times[places]
+            )
 
     def merge(self, other: "GroupSketches", first_live: int) -> None:
         for code, sketch in other.saved():

@@ -99,7 +99,7 @@ def settled(rows: Ints, wide: Ints, oldest: int = -(2**63)) -> Ints:
     The result depends only on what the rows add up to, and not on their order.
     """
     out = np.empty(rows.shape, np.int64)
-    kept = _settle(np.require(rows, np.int64, "CW"), wide, oldest, out)
+    kept = _settle(np.require(rows, np.int64, ["C", "W"]), wide, oldest, out)
     return out[:kept] if 8 * kept > 7 * len(out) else out[:kept].copy()
 
 
@@ -166,7 +166,9 @@ class Index:
 
     def places(self, numbers: Ints, codes: Ints) -> Ints:
         """-1 for a pair that is not among them."""
-        return _probe(self._table, self._pairs, np.ascontiguousarray(numbers), np.ascontiguousarray(codes), False)
+        return _probe(
+            self._table, self._pairs, np.ascontiguousarray(numbers), np.ascontiguousarray(codes), False
+        )
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The text of unlisted groups, by their codes. There may be millions, so they are kept as rows that can spill.
+"""The text of unlisted groups, by their codes. There may be millions, so they are rows that can spill.
 
 A label is cut into words of 4 bytes. A row's GROUP holds the number of the column (7 bits), the number of the
 word (24 bits) and the word. Word 0 is the length. SLOT is a time after which the label is not needed.
@@ -26,19 +26,25 @@ class Labels:
     def forget_recent(self) -> None:
         self._recent = np.zeros(self._cached, np.int64)
 
-    def add(self, columns: Sequence[Any], codes: Ints, needed_until: Ints) -> None:
-        """`columns` are results of `spellings`."""
-        places = unseen(self._recent, needed_until, codes)
+    def add(self, columns: Sequence[Any], codes: Ints, needed_until: Ints, held: Any) -> None:
+        """`columns` are results of `spellings`, and `held` is an index of the rows that count."""
+        places = unseen(self._recent, needed_until[held], codes[held])
+        places = places if isinstance(held, slice) else np.flatnonzero(held)[places]
         for number, column in enumerate(columns if len(places) else ()):
             texts = _texts(column, places)
-            words = np.frombuffer(b"".join(len(t).to_bytes(4, "little") + t + bytes(-len(t) % 4) for t in texts), "<u4")
+            words = np.frombuffer(
+                b"".join(len(t).to_bytes(4, "little") + t + bytes(-len(t) % 4) for t in texts), "<u4"
+            )
             counts = (np.fromiter(map(len, texts), np.int64, len(texts)) + 7) // 4
             within = np.arange(len(words)) - np.repeat(np.cumsum(counts) - counts, counts)
             owners = np.repeat(places, counts)
-            self.rows.add(np.column_stack([codes[owners], needed_until[owners], number << 56 | within << 32 | words]))
+            self.rows.add(
+                np.column_stack([codes[owners], needed_until[owners], number << 56 | within << 32 | words])
+            )
 
     def of(self, codes: Ints) -> dict[int, Label]:
-        wanted, found = Index(np.zeros(len(codes), np.int64), codes), {}
+        wanted = Index(np.zeros(len(codes), np.int64), codes)
+        found: dict[int, Label] = {}
         for rows in self.rows.blocks() if len(codes) else ():
             rows = rows[wanted.places(np.zeros(len(rows), np.int64), rows[:, KEY]) >= 0]
             rows[:, SLOT] = 0
@@ -46,7 +52,9 @@ class Labels:
             text = rows[:, GROUP].astype("<u4").tobytes()
             starts = np.flatnonzero((rows[:, GROUP] >> 32) & 0xFFFFFF == 0)
             lengths = rows[starts, GROUP] & 0xFFFFFFFF
-            for code, at, length in zip(rows[starts, KEY].tolist(), (4 * starts + 4).tolist(), lengths.tolist(), strict=True):
+            for code, at, length in zip(
+                rows[starts, KEY].tolist(), (4 * starts + 4).tolist(), lengths.tolist(), strict=True
+            ):
                 found[code] = (*found.get(code, ()), label_part(text[at : at + length]))
         return found
 

@@ -1,11 +1,12 @@
 """The totals that a table keeps for each user, group and slot of time, and what each row adds to them.
 
-They are integers, so that a deletion cancels exactly and no order of adding changes them. An amount is a whole
-number of a public unit, cut to a huge public cap. Were a total ever to overflow, it would wrap the same way in
-any order, and only for the user whose rows made it.
+They are integers, so that a deletion cancels exactly and no order of adding changes them. An amount is a
+whole number of a public unit, cut to a huge public cap. Were a total ever to overflow, it would wrap the same
+way in any order, and only for the user whose rows made it.
 
-Where single rows are protected, each must be bounded by itself, at a bound that may not be chosen yet. So rows
-are added up only with those that lie between the same two candidates, and the place of those is kept too.
+Where single rows are protected, each must be bounded by itself, at a bound that may not be chosen yet. So
+rows are added up only with those that lie between the same two candidates, and the place of those is kept
+too.
 """
 
 import math
@@ -74,7 +75,9 @@ def _sized_by(metric: Tallied) -> _Weight | _Amount:
 class Layout:
     def __init__(self, question: Question) -> None:
         self._question = question
-        self._metrics = {name: each for name, each in question.metrics.items() if not isinstance(each, Sketched)}
+        self._metrics = {
+            name: each for name, each in question.metrics.items() if not isinstance(each, Sketched)
+        }
         wanted: list[_Weight | _Amount | _Place] = [_sized_by(metric) for metric in self._metrics.values()]
         wanted += [_amount(metric) for metric in self._metrics.values() if isinstance(metric, Mean)]
         wanted += [_Weight(question.vote_weight)] if question.groups is None else []
@@ -108,7 +111,9 @@ class Layout:
             sizes = self.sizes(rows, metric)
             rows[:, self._at(_Place(name))] = places = np.searchsorted(edges, np.abs(sizes))
             # A mean scales its sums by one factor, so its rows must have the very same weight.
-            alike.append((sizes if isinstance(metric, Mean) else (places + 1) * np.sign(sizes)).astype(np.int64))
+            alike.append(
+                (sizes if isinstance(metric, Mean) else (places + 1) * np.sign(sizes)).astype(np.int64)
+            )
         if not self._question.user and self._question.groups is None:
             alike.append(self.presence(rows).astype(np.int64))
         return alike
@@ -116,7 +121,11 @@ class Layout:
     def _value(self, rows: Ints, total: _Weight | _Amount) -> Floats:
         column = self._at(total)
         values = rows[:, column].astype(np.float64)
-        return (values + rows[:, column + 1] * 2.0**LOW_BITS) * total.unit if isinstance(total, _Amount) else values
+        return (
+            (values + rows[:, column + 1] * 2.0**LOW_BITS) * total.unit
+            if isinstance(total, _Amount)
+            else values
+        )
 
     def sizes(self, rows: Ints, metric: Tallied) -> Floats:
         """The net amount of a `Total`, and the net weight of any other metric."""

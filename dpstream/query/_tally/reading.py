@@ -52,23 +52,32 @@ class Reader:
                 users, groups = (np.ascontiguousarray(rows[:, column]) for column in (KEY, GROUP))
                 bounding.keep_few(present, pieces.offsets, users, groups, vote.most)
             points = self._bounded(pieces, present, bounds, vote.power)
-            yield settled(np.column_stack([rows[:, GROUP], pieces.frames, np.zeros_like(points), points]), _NO_WIDE)
+            yield settled(
+                np.column_stack([rows[:, GROUP], pieces.frames, np.zeros_like(points), points]), _NO_WIDE
+            )
 
     def exceeding(self, frames: Sequence[Frame], measures: Sequence[Measure]) -> list[Ints]:
         found = [np.zeros((len(frames), len(measure.candidates) + 1), np.int64) for measure in measures]
         for at, pieces, cells in self._by_measure(frames, measures):
             measure, rows = measures[at], pieces.rows
             if self._single:
-                places, counts = self._layout.places(rows, measure.name), self._layout.counts(rows) * (cells >= 0)
+                places, counts = (
+                    self._layout.places(rows, measure.name),
+                    self._layout.counts(rows) * (cells >= 0),
+                )
             else:
-                norms = bounding.norms(self._sizes(rows, measure.metric, cells), pieces.offsets, measure.power)
+                norms = bounding.norms(
+                    self._sizes(rows, measure.metric, cells), pieces.offsets, measure.power
+                )
                 places, counts = np.searchsorted(measure.candidates, norms), np.ones(len(norms), np.int64)
             width = found[at].shape[1]
             places = pieces.frames[pieces.offsets[:-1]] * width + np.clip(places, 0, width - 1)
             add_at(found[at].reshape(-1), places, counts)
         return [np.cumsum(each[:, :0:-1], axis=1)[:, ::-1] for each in found]
 
-    def sums(self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]) -> list[Ints]:
+    def sums(
+        self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]
+    ) -> list[Ints]:
         count = sum(len(frame.groups) for frame in frames)
         found = [np.zeros((len(measure.noises), count), np.int64) for measure in measures]
         for at, pieces, cells in self._by_measure(frames, measures):
@@ -119,14 +128,19 @@ class Reader:
         index = self._index(frames)
         for across, pieces in self._pieces(frames, {measure.across for measure in measures}):
             cells = index.places(pieces.frames, pieces.rows[:, GROUP])
-            yield from ((at, pieces, cells) for at, measure in enumerate(measures) if measure.across == across)
+            yield from (
+                (at, pieces, cells) for at, measure in enumerate(measures) if measure.across == across
+            )
 
     def _pieces(self, frames: Sequence[Frame], ways: set[bool]) -> Iterator[tuple[bool, _Pieces]]:
         """Every piece of every frame, for each value of `Measure.across` that is among the `ways`."""
         for block in self._blocks():
             for rows, places in self._in_frames(block, frames):
                 if False in ways:
-                    yield False, _Pieces(rows, places, np.arange(len(rows) + 1) if self._single else run_starts(rows))
+                    yield (
+                        False,
+                        _Pieces(rows, places, np.arange(len(rows) + 1) if self._single else run_starts(rows)),
+                    )
                 if True in ways and self._question.time is not None:
                     rows = rows.copy()
                     rows[:, SLOT] = places

@@ -1,4 +1,4 @@
-"""All that a table holds: the totals, the labels of unlisted groups, and a sketch a group where one is asked."""
+"""All that a table holds: the totals, the labels of unlisted groups, and any sketches."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dpstream._time.units import LAST, now
 from dpstream.privacy._tables.allotment import Measure, Vote
 from dpstream.privacy._tables.bounding import Floats
 from dpstream.privacy._tables.publisher import Frame
@@ -37,14 +38,14 @@ _LABEL_SPANS = 8  # a label outlives its group's last row by up to so many windo
 
 
 class Tally(Saved):
-    """It is the `TableReading` of its own rows. `sketches` has an empty prototype for each `Sketched` metric."""
+    """It is the `TableReading` of its own rows. `sketches` has the prototype of each `Sketched` metric."""
 
     saved_as = "Tally"
     weight_rule = WeightRule()
 
     def __init__(self, question: Question, memory: int, seed: bytes, sketches: dict[str, Summary]) -> None:
         self.question, self.prototypes, self.memory, self._seed = question, sketches, memory, seed
-        self.state_lock = threading.RLock()
+        self.schedule, self.state_lock = question.schedule, threading.RLock()
         self.checker, self._layout = Checker(question, sketches), Layout(question)
         self._user_keys, self._group_keys = (derive_keys(seed, 3, purpose) for purpose in (b"user", b"group"))
         self._totals = Totals(self._layout.width - TOTALS, self._layout.wide, int(memory * _TOTALS_SHARE))
@@ -78,7 +79,9 @@ class Tally(Saved):
 
     def _flush(self) -> None:
         if self._half_changed:
-            raise RuntimeError("a sketch failed half-way through a batch. Start again from the last saved state.")
+            raise RuntimeError(
+                "a sketch failed half-way through a batch. Start again from the last saved state."
+            )
         if self._buffer:
             with uninterrupted():
                 self._add([self.checker.of_records(self._buffer)])
@@ -105,11 +108,13 @@ class Tally(Saved):
                 if self._layout.width > TOTALS:
                     self._totals.add(self._rows(block, groups, slots)[held])
                 if self.question.groups is None:
-                    self._labels.add(block.groups, groups, self._needed_until(slots))
+                    self._labels.add(block.groups, groups, self._needed_until(slots), held)
                 if self._sketches:
                     places = np.arange(block.count)[held]
                     times = None if block.times is None else block.times[places]
-                    waiting.append(({n: e.take(places) for n, e in block.events.items()}, groups[places], times))
+                    waiting.append(
+                        ({n: e.take(places) for n, e in block.events.items()}, groups[places], times)
+                    )
         with uninterrupted():
             self._half_changed = bool(waiting)
             for events, groups, times in waiting:
@@ -129,6 +134,9 @@ class Tally(Saved):
             if question.schedule is not None:
                 panes = question.schedule.pane_of(block.times)
                 held &= question.schedule.holds(panes)
+                if question.endless:  # as for a series, or rows that are dated far ahead would never expire
+                    reached = question.schedule.bounds(self._first_live)[0]
+                    held &= block.times < min(max(now(), reached) + question.schedule.lead, LAST + 1)
                 starts.append(question.schedule.pane_starts(panes))
             slots = np.maximum(starts[0], starts[-1])
             held &= slots >= self._totals.oldest
@@ -171,7 +179,9 @@ class Tally(Saved):
             prototype.check_mergeable()
 
     def empty_like(self) -> Self:
-        return type(self)(self.question, self.memory, self._seed, self.prototypes)
+        empty = type(self)(self.question, self.memory, self._seed, self.prototypes)
+        empty.expire(self._first_live)
+        return empty
 
     def merge(self, other: Self) -> None:
         with self.state_lock, other.state_lock, uninterrupted():
@@ -195,7 +205,9 @@ class Tally(Saved):
             "first_live": self._first_live,
             "totals": self._totals.pieces(),
             "labels": self._labels.rows.pieces(),
-            "sketches": [[name, self.prototypes[name], each.saved()] for name, each in self._sketches.items()],
+            "sketches": [
+                [name, self.prototypes[name], each.saved()] for name, each in self._sketches.items()
+            ],
         }
 
     @classmethod
@@ -253,7 +265,9 @@ class Tally(Saved):
     def exceeding(self, frames: Sequence[Frame], measures: Sequence[Measure]) -> list[Ints]:
         return self.reader().exceeding(frames, measures)
 
-    def sums(self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]) -> list[Ints]:
+    def sums(
+        self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]
+    ) -> list[Ints]:
         return self.reader().sums(frames, measures, bounds)
 
     def sketch(self, name: str, window: int, group: Label) -> Reading:
@@ -267,4 +281,6 @@ KINDS[Tally.saved_as] = Tally
 
 def _refuse_weights(weights: Any) -> None:
     if weights is not None:
-        raise TypeError('a table reads weights from a column. Name it in the metric, such as Count(weight="change").')
+        raise TypeError(
+            'a table reads weights from a column. Name it in the metric, such as Count(weight="change").'
+        )

@@ -1,8 +1,8 @@
 """Sums by key that stay within a ceiling on memory, by spilling to a temporary file.
 
-Rows are only appended at first. Once there are many, they are dealt into partitions by a byte of their key, so
-that all the rows of one key can later be added up from a small part of the whole. A partition that is still too
-large is dealt again by the next byte.
+Rows are only appended at first. Once there are many, they are dealt into partitions by a byte of their key,
+so that all the rows of one key can later be added up from a small part of the whole. A partition that is
+still too large is dealt again by the next byte.
 """
 
 import os
@@ -19,7 +19,7 @@ _DEEPEST = 3  # beyond this, a partition is large because one key is
 
 
 class Totals:
-    """`wide` lists the low columns of wide totals. About `memory` bytes of rows are held, and the rest spill."""
+    """`wide` lists the low columns of wide totals. Rows beyond about `memory` bytes spill."""
 
     def __init__(self, totals: int, wide: Sequence[int], memory: int, depth: int = 0) -> None:
         self.width, self.wide = TOTALS + totals, np.array(wide, np.int64)
@@ -42,10 +42,10 @@ class Totals:
         return self._held + self._loose_nbytes
 
     def add(self, rows: Ints) -> None:
-        """The rows must never be changed afterwards. If there is no room, it fails before taking them."""
+        """The rows must never be changed afterwards. If they cannot spill, it fails but keeps them."""
         if len(rows):
-            self.make_room()
             self.take([Bulk(rows)])
+            self.make_room()
 
     def take(self, pieces: Sequence[Bulk]) -> None:
         """Add the `pieces` of another with the same columns. They are not read yet."""
@@ -63,7 +63,7 @@ class Totals:
             self.oldest, self._is_settled = oldest, False
 
     def undo_point(self) -> Any:
-        """A function that brings back the present state. Pieces never change, so their lists are all of it."""
+        """A function that brings back the present state. Pieces never change, so their lists will do."""
         saved = vars(self) | {"_loose": list(self._loose), "_parts": [list(part) for part in self._parts]}
         return lambda: vars(self).update(saved)
 
@@ -112,7 +112,7 @@ class Totals:
                 return
         self._parts = self._parts or [[] for _ in range(FAN)]
         while self._loose:
-            if self._held > self._memory - self._block:
+            if self._held > self._memory - 2 * self._block:
                 self._shrink()
             count, nbytes = 0, 0
             while count < len(self._loose) and nbytes < self._block:
@@ -159,4 +159,6 @@ class Totals:
 
     def _joined(self, pieces: Sequence[Bulk]) -> Ints:
         words = [piece.read() for piece in pieces] or [np.empty(0, np.int64)]
-        return np.require(words[0] if len(words) == 1 else np.concatenate(words), None, "CW").reshape(-1, self.width)
+        return np.require(words[0] if len(words) == 1 else np.concatenate(words), None, ["C", "W"]).reshape(
+            -1, self.width
+        )

@@ -27,6 +27,9 @@ class Union(Reading):
     def raw_estimate(self) -> Number:
         return self.merged().raw_estimate()
 
+    def bounded_estimate(self) -> Number:
+        return self.merged().bounded_estimate()
+
     def direct_statistic(self) -> Number:
         return self.merged().direct_statistic()
 
@@ -36,7 +39,7 @@ class Union(Reading):
 
     def exact_answer(self) -> Number:
         """Not from `merged`, in which panes that are each exact may have become a table."""
-        return self._prototype.exact_union(self._panes())
+        return self._prototype.exact_union(self._panes)
 
 
 class Panes(TimeStore):

@@ -1,7 +1,8 @@
 """Secret codes for keys, where two keys that shared a code would break a privacy claim.
 
-Fingerprints are public, so anyone can find a key that shares one with another. Here whole numbers are permuted,
-and other text goes through SipHash-1-3, so two keys share a code with probability about 2^-64 over the seed.
+Fingerprints are public, so anyone can find a key that shares one with another. Here whole numbers are
+permuted, and other text goes through SipHash-1-3, so two keys share a code with probability about 2^-64 over
+the seed.
 """
 
 from collections.abc import Sequence
@@ -13,28 +14,24 @@ from numpy.typing import NDArray
 from sketches._core.kernels.jit import kernel
 from sketches._core.kernels.prf import U, hash_block, sip_round
 
-from . import tabular
 from .murmur import as_integer, avalanche, word_at
 
 
 def codes_of(keys: NDArray[np.uint64], columns: Sequence[Any], count: int) -> NDArray[np.int64]:
     """One code for each row of these results of `spellings`. `keys` has three rows from `derive_keys`."""
     codes = np.zeros(count, np.uint64)
-    for place, column in enumerate(columns):
+    for place, column in enumerate(columns if count else ()):
         if place:
             hash_block(keys[2], codes.copy(), codes)
         if isinstance(column, np.ndarray):
-            _of_integers(keys[0, 0], np.require(column, np.int64, "CW").view(np.uint64), codes)
+            _of_integers(keys[0, 0], np.require(column, np.int64, ["C", "W"]).view(np.uint64), codes)
             continue
-        at = 0
-        for chunk in tabular.chunks(column):
-            width = np.dtype(np.int64 if str(chunk.type).startswith("large") else np.int32)
-            _, offsets, data = chunk.buffers()
-            bounds = np.frombuffer(offsets, width, len(chunk) + 1, chunk.offset * width.itemsize).astype(np.int64)
-            text = np.frombuffer(data or b"", np.uint8)
-            text.flags.writeable = False  # so that the kernel is compiled once
-            _of_texts(keys, text, bounds, codes[at : at + len(chunk)])
-            at += len(chunk)
+        width = np.dtype(np.int64 if str(column.type).startswith("large") else np.int32)
+        _, offsets, data = column.buffers()
+        bounds = np.frombuffer(offsets, width, count + 1, column.offset * width.itemsize).astype(np.int64)
+        text = np.frombuffer(data or b"", np.uint8)
+        text.flags.writeable = False  # so that the kernel is compiled once
+        _of_texts(keys, text, bounds, codes)
     return codes.view(np.int64)
 
 
@@ -45,7 +42,9 @@ def _of_integers(key: Any, numbers: NDArray[np.uint64], out: NDArray[np.uint64])
 
 
 @kernel
-def _of_texts(keys: NDArray[np.uint64], data: NDArray[np.uint8], offsets: Any, out: NDArray[np.uint64]) -> None:
+def _of_texts(
+    keys: NDArray[np.uint64], data: NDArray[np.uint8], offsets: Any, out: NDArray[np.uint64]
+) -> None:
     k0, k1 = keys[1, 0], keys[1, 1]
     for i in range(out.size):
         at, end = offsets[i], offsets[i + 1]
