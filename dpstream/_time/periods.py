@@ -41,9 +41,9 @@ class Periods:
     def __str__(self) -> str:
         return self.tiling.span_text
 
-    def starts(self, times: Times) -> Times:
-        """The start of each time's period."""
-        return self.tiling.pane_starts(self.tiling.pane_of(times))
+    def numbers(self, times: Times) -> Times:
+        """The number of each time's period."""
+        return self.tiling.pane_of(times)
 
     def windows_touched(self, schedule: Schedule) -> int:
         """An upper bound on the scheduled windows that one period overlaps."""

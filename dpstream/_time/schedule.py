@@ -4,8 +4,6 @@ from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from sketches._core.params import brief, whole
 
 from .lengths import Length
@@ -188,18 +186,6 @@ class Schedule:
         if self._stride == 1:
             return steps
         return 2 * steps + (since - steps * self.step >= self.span % self.step)
-
-    def _pane_position(self, pane: Ints) -> Ints:
-        steps, second = divmod(pane, self._stride)
-        return self.origin + steps * self.step + second * (self.span % self.step)
-
-    def pane_bounds(self, pane: int) -> tuple[int, int]:
-        """Its start and end."""
-        start, end = (self.ruler.instant(self._pane_position(int(pane) + more)) for more in (0, 1))
-        return start, end
-
-    def pane_starts(self, panes: Times) -> Times:
-        return self.ruler.instants(self._pane_position(np.asarray(panes, np.int64)))
 
     def panes_of(self, window: int) -> range:
         return range(window * self._stride, window * self._stride + self.panes_each)

@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches._core.kernels.threads import in_parallel
+
 _SATURATED = 2**62
+_AT_A_TIME = 1024
 _features = threading.Lock()
 
 
@@ -65,7 +68,9 @@ def add_to_each(name: str, points: NDArray[np.int64], scale: float) -> NDArray[n
     """Independent discrete "laplace" or "gaussian" noise, added exactly. The sums are then cut to 64 bits."""
     if not len(points):
         return points
-    return np.array(_on_integers(name, scale, True)(np.array(points, np.int64)), np.int64)
+    add = _on_integers(name, scale, True)
+    runs = (np.array(points[at : at + _AT_A_TIME], np.int64) for at in range(0, len(points), _AT_A_TIME))
+    return np.concatenate([np.array(noisy, np.int64) for noisy in in_parallel(add, runs)])
 
 
 def add_laplace(center: float, scale: float) -> float:

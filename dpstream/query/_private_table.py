@@ -1,7 +1,7 @@
 """Private tables by user and group. dpstream/privacy/_tables/allotment.py has the claim and its proof."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +10,7 @@ from dpstream.metrics import Total
 from dpstream.privacy._budget import Budget
 from dpstream.privacy._release import Sheet
 from dpstream.privacy._tables.plan import TablePlan
-from dpstream.privacy._tables.publisher import TablePublisher, window_frame
+from dpstream.privacy._tables.publisher import TablePublisher
 from dpstream.privacy._tables.question import SUFFIXES, Metric
 
 from ._private import Private
@@ -40,14 +40,22 @@ class TableEngine(ScheduledEngine[Any]):
             if alpha is not None and alpha < design.plan.alpha:
                 yield f"the alpha={alpha:g} of {name}'s template is not used. Pass alpha= to Sketched."
 
-    def releases(self, until: Any) -> Result:
-        return self._release(until, partial(self.publisher.publish, self.summary), self._result)
+    def releases(self, until: Any, use: Callable[[Result], Any]) -> Any:
+        """What `use` makes of the windows that end by `until`. If it fails, they come again."""
+
+        def answer(windows: range, sheets: list[Sheet]) -> Any:
+            result = self._result(windows, sheets)
+            for doubt in self._doubts(result):
+                warnings.warn(doubt, stacklevel=5)
+            return use(result)
+
+        return self._release(until, partial(self.publisher.publish, self.summary), answer)
 
     def _result(self, windows: range, sheets: list[Sheet]) -> Result:
         question = self.summary.question
         return Result(
             question,
-            [(window_frame(question, k), sheet.contents) for k, sheet in zip(windows, sheets, strict=True)],
+            [(k, sheet.contents) for k, sheet in zip(windows, sheets, strict=True)],
             [name + suffix for name in question.metrics for suffix in SUFFIXES],
             {
                 name: getattr(self.plan, name)
@@ -58,7 +66,7 @@ class TableEngine(ScheduledEngine[Any]):
     def _forget(self, before: int) -> None:
         self.publisher.forget_before(before)
 
-    def doubts(self, result: Result) -> Iterator[str]:
+    def _doubts(self, result: Result) -> Iterator[str]:
         """What the released bounds suggest is wrong."""
         for measure in self._design.allotment.measures:
             bounds = [sheet["bounds"][measure.name] for _, sheet in result.windows if sheet["bounds"]]
@@ -138,10 +146,7 @@ class PrivateTable(Private[TableEngine]):
         the rows. If it has no end, it gives only those that it has not given yet. The schema's metadata has
         the bounds that were used, as JSON under "dpstream".
         """
-        result = self._engine.releases(until)
-        for doubt in self._engine.doubts(result):
-            warnings.warn(doubt, stacklevel=2)
-        return result.arrow()
+        return self._engine.releases(until, Result.arrow)
 
     def __repr__(self) -> str:
         return f"<PrivateTable of {self._engine.publisher.description}: epsilon {self.plan.epsilon:g}>"

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from dpstream._time.units import iso
-from dpstream.privacy._tables.publisher import Frame
 from dpstream.privacy._tables.question import Question, label_bytes
+
+_ENDS = ("start", "end")
 
 
 @dataclass(frozen=True)
 class Result:
     question: Question
-    #: Each window's frame, and its sheet's contents.
-    windows: Sequence[tuple[Frame, dict[str, Any]]]
+    #: Each window's number, and its sheet's contents.
+    windows: Sequence[tuple[int, dict[str, Any]]]
     #: The names of the columns of numbers.
     numbers: list[str]
     #: What is said of the whole: its privacy, or that it has none.
@@ -24,8 +25,13 @@ class Result:
 
     def times(self) -> dict[str, list[int]]:
         """The columns `start` and `end` in microseconds, if there are windows."""
-        names = ("start", "end") if self.question.schedule is not None else ()
-        return {n: [getattr(f, n) for f, sheet in self.windows for _ in sheet["groups"]] for n in names}
+        if (schedule := self.question.schedule) is None:
+            return {}
+        bounds = [schedule.bounds(k) for k, _ in self.windows]
+        counts = [len(sheet["groups"]) for _, sheet in self.windows]
+        return {
+            name: np.repeat([each[at] for each in bounds], counts).tolist() for at, name in enumerate(_ENDS)
+        }
 
     def labels(self) -> dict[str, list[str]]:
         """The columns of `by`. A byte that is not UTF-8 is spelled out."""
@@ -41,10 +47,14 @@ class Result:
 
     def metadata(self) -> dict[str, Any]:
         """`bounds` has each metric's bound, and for a series those of each window that has rows."""
-        if self.question.schedule is None:
+        if (schedule := self.question.schedule) is None:
             return self.facts | {"bounds": self.windows[0][1]["bounds"]}
-        shown = (({"start": iso(f.start), "end": iso(f.end)}, sheet["bounds"]) for f, sheet in self.windows)
-        return self.facts | {"bounds": [ends | bounds for ends, bounds in shown if bounds]}
+        shown = (
+            (map(iso, schedule.bounds(k)), sheet["bounds"]) for k, sheet in self.windows if sheet["bounds"]
+        )
+        return self.facts | {
+            "bounds": [dict(zip(_ENDS, ends, strict=True)) | bounds for ends, bounds in shown]
+        }
 
     def arrow(self) -> Any:
         import pyarrow as pa

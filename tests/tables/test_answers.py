@@ -5,6 +5,7 @@ import math
 import random
 from datetime import UTC, datetime
 from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -128,6 +129,30 @@ def test_deleting_every_row_leaves_nothing():
     table.update_many(rows + [row | {"w": -row["w"]} for row in rows])
     assert list(table._engine.summary.reader()._blocks()) == []
     assert table.query().num_rows == 0
+
+
+def test_huge_weights_count_in_full_and_cancel():
+    table = PrivateTable({"n": Users("w"), "net": Count(2**33, weight="w")}, user="u", epsilon=1e12)
+    table.update_many(
+        {"u": [1, 1, 1, 2] + [3] * 8, "w": [2e9, 2e9, -4e9, 5e9] + [2**62] * 4 + [-(2**62)] * 4}
+    )
+    (row,) = table.query().to_pylist()
+    assert (row["n"], row["net"]) == pytest.approx((1, 5e9), rel=1e-6)
+
+
+def test_local_days_and_periods_across_a_clock_change():
+    days = {
+        "span": "1d",
+        "per": "1d",
+        "start": "2024-03-30",
+        "end": "2024-04-02",
+        "calendar": "Europe/Berlin",
+    }
+    table = PrivateTable({"n": Count(1)}, user="u", time="t", epsilon=HUGE, **days)
+    hours = np.datetime64("2024-03-29T23") + np.arange(71).astype("timedelta64[h]")
+    table.update_many({"u": np.arange(71), "t": hours})
+    table.update_many({"u": ["ann"] * 71, "t": hours})
+    assert table.query()["n"].to_pylist() == pytest.approx([25, 24, 25], abs=1e-3)
 
 
 def test_a_label_is_canonical_and_is_text():
@@ -264,5 +289,8 @@ def test_every_sketch_runs_by_group(windows, groups):
 def test_sketches_and_totals_split_one_budget():
     metrics = {"keys": Sketched(DistinctCount(), "k"), "rows": Count()}
     design = PrivateTable(metrics, user=None, by="g", epsilon=1)._engine._design
-    assert (design.sketched["keys"].terms.epsilon, design.sketched["keys"].rule.curve) == (0.25, False)
-    assert design.allotment._allowance.total == pytest.approx(0.75)
+    assert (design.sketched["keys"].terms.epsilon, design.sketched["keys"].rule.curve) == (
+        Fraction(3, 10),
+        False,
+    )
+    assert design.allotment._allowance.total == pytest.approx(0.7)

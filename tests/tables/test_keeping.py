@@ -3,11 +3,14 @@
 import math
 import pickle
 import shutil
+import warnings
+from datetime import timedelta, timezone
 
 import numpy as np
 import pytest
 
 from dpstream import Budget, BudgetExceeded, Ledger, PrivateQuery, PrivateTable, SlidingWindow
+from dpstream._time import periods, zones
 from dpstream.metrics import Count, Mean, Sketched, Total, Users
 from dpstream.query import _checkpoint_file
 from sketches import KNWL0, LIS, DistinctCount, Sum
@@ -127,6 +130,39 @@ def test_a_series_without_an_end_stays_the_same_size(tmp_path, groups):
     assert PrivateTable.load(path).query(60 * DAY).equals(last)
     with pytest.raises(TypeError, match="needs until="):
         table.query()
+
+
+def test_an_endless_series_gives_again_what_a_warning_kept_back():
+    table = PrivateTable({"x": Total("x")}, epsilon=HUGE, **DAILY)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning):
+        table.query(4 * DAY)
+    with warnings.catch_warnings(action="ignore"):
+        assert table.query(4 * DAY).num_rows == 2
+
+
+@pytest.mark.parametrize("step", ["1d", "6h"])
+def test_new_rules_for_the_zone_move_no_row_and_draw_no_window_again(tmp_path, monkeypatch, request, step):
+    days = {
+        "span": step,
+        "per": "1d",
+        "start": "2024-07-01",
+        "end": "2024-07-05",
+        "calendar": "Europe/Berlin",
+    }
+    table = PrivateTable({"n": Count(1)}, user="u", time="t", epsilon=HUGE, **days)
+    table.update_many({"u": range(4), "t": ["2024-07-01T22:30"] * 1 + ["2024-07-03T22:30"] * 3})
+    table.save(tmp_path / "state")
+    before = table.query("2024-07-03")["n"].to_pylist()
+    monkeypatch.setattr(zones, "ZoneInfo", lambda _: timezone(timedelta(hours=1)))  # no more summer time
+    for cache in zones._block, periods._changes:
+        cache.cache_clear()
+        request.addfinalizer(cache.cache_clear)
+    if step == "6h":  # a day of 25 hours touched five windows, and now there is none
+        with pytest.raises(ValueError, match="rules of the table's time zone"):
+            PrivateTable.load(tmp_path / "state")
+    else:
+        after = PrivateTable.load(tmp_path / "state").query()["n"].to_pylist()
+        assert after[:2] == before and after == pytest.approx([0, 1, 0, 3], abs=1e-3)
 
 
 GOOD = {"u": 1, "g": "a", "x": 1.0, "w": 1, "t": 0}

@@ -13,7 +13,7 @@ from dpstream import PrivateTable
 from dpstream.metrics import Count, Mean, Total, Users
 from dpstream.privacy._tables.allotment import Allotment, Epochs
 from dpstream.privacy._tables.bounding import bounded, points_in_one, radius_of, snapped
-from dpstream.privacy._tables.publisher import Frame, window_frame
+from dpstream.privacy._tables.slots import pane_frame, window_frame
 
 EPSILON, DELTA = 1.0, 1e-6
 ROW = st.fixed_dictionaries(
@@ -75,9 +75,9 @@ def loss_of_votes(tallies, windows, vote):
     one, other = (votes_of(tally, windows, vote) for tally in tallies)
     noise, scale = vote.threshold.noise, vote.threshold.noise.scale(vote.threshold.radius)
     loss = sum(abs((one[key] - other[key]) / scale) ** vote.power for key in one.keys() & other.keys())
-    alone = [(one | other)[key] for key in one.keys() ^ other.keys()]
+    alone = [np.array([a[key] for key in a.keys() - b.keys()]) for a, b in ((one, other), (other, one))]
     tail = stats.norm.sf if noise.gaussian else stats.laplace.sf
-    return loss, float(np.sum(tail((vote.threshold.points - 1 - np.array(alone)) / scale)))
+    return loss, max(np.sum(tail((vote.threshold.points - 1 - votes) / scale)) for votes in alone)
 
 
 def loss_of_measure(tallies, frames, measure, bound):
@@ -126,7 +126,7 @@ def check(data, who, windows):
             if measure.by_pane
             else []
         )
-        sheets = [Frame(pane, *schedule.pane_bounds(pane), groups) for pane in panes] or frames
+        sheets = [pane_frame(pane)._replace(groups=groups) for pane in panes] or frames
         loss += loss_of_measure(tallies, sheets, measure, data.draw(st.sampled_from(measure.candidates[:30])))
     if gaussian:
         mu = math.sqrt(loss) + 1e-9
@@ -159,6 +159,15 @@ def test_a_period_that_changes_a_vector_needs_the_stretch():
         allotment = Allotment(empty.question, 1, 1e-6, gaussian)
         loss = loss_of_measure((fed(empty, rows), fed(empty, rows[:1])), frames, allotment.measures[0], 1.0)
         assert loss == pytest.approx(allotment._allowance.total ** (1 + gaussian), rel=1e-6)
+
+
+def test_a_single_row_moves_a_mean_by_one_radius_however_narrow_its_range():
+    low, high = 0.3, 0.1 + 0.2
+    empty = PrivateTable({"m": Mean("x", low, high)}, user=None, epsilon=1)._engine.summary
+    rows = [{"x": low}] * 2 + [{"x": high}] * 9
+    frames = [window_frame(empty.question, 0)._replace(groups=[()])]
+    (measure,) = Allotment(empty.question, 1, 0, False).measures
+    assert loss_of_measure((fed(empty, rows), fed(empty, rows[1:])), frames, measure, 1.0) <= 1
 
 
 @given(

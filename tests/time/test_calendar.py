@@ -75,11 +75,8 @@ def check(zone, start, span, step, end, days):
     assert (schedule.holds(panes) == inside.any(axis=1)).all()
     for k in schedule.windows:
         assert (np.isin(panes, schedule.panes_of(k)) == inside[:, k]).all()
-    for time, pane, begin in list(zip(times.tolist(), panes, schedule.pane_starts(panes), strict=True))[::7]:
-        low, high = schedule.pane_bounds(pane)
-        assert begin == low <= time < high
-        assert schedule.pane_of(low) == schedule.pane_of(high - 1) == schedule.pane_of(time) == pane
-        assert schedule.pane_of(low - 1) < pane < schedule.pane_of(high)
+    for time, pane in list(zip(times.tolist(), panes, strict=True))[::7]:
+        assert schedule.pane_of(time) == pane
         assert min(max(schedule.ending_by(time) + 1, 0), len(bounds)) == (ends <= time).sum()
     assert len({schedule.label(k) for k in schedule.windows}) == len(bounds)
     assert Schedule(*schedule.saved()) == schedule
@@ -110,7 +107,7 @@ def touched(periods, schedule, times):
     """The most windows and panes that the instants of one period lie in."""
     panes = schedule.pane_of(times)
     met = {}
-    for period, pane in set(zip(periods.starts(times).tolist(), panes.tolist(), strict=True)):
+    for period, pane in set(zip(periods.numbers(times).tolist(), panes.tolist(), strict=True)):
         if schedule.windows_of(pane):
             met.setdefault(period, set()).add(pane)
     windows = ({k for pane in own for k in schedule.windows_of(pane)} for own in met.values())
@@ -120,7 +117,7 @@ def touched(periods, schedule, times):
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(1, 9), st.integers(-9, 9), st.integers(0, 20))
 def test_periods_of_fixed_length(per, span, step, start, extra):
     periods, seconds = Periods.of(per, start), np.arange(-30, 130)
-    assert (periods.starts(seconds * 10**6) == ((seconds - start) // per * per + start) * 10**6).all()
+    assert (periods.numbers(seconds * 10**6) == (seconds - start) // per).all()
     endless, short = Schedule.of(span, step, start), Schedule.of(span, step, start, start + span + extra)
     assert touched(periods, endless, seconds * 10**6) == (
         periods.windows_touched(endless),
@@ -167,7 +164,10 @@ def test_periods_start_at_local_midnights():
     times = np.array([instant("time", text) for text in ("2024-03-31T21:59Z", "2024-03-31T22:00Z")])
     for per, starts in ("1d", ["03-30T23", "03-31T22"]), ("1mo", ["02-29T23", "03-31T22"]):
         periods = Periods.of(per, calendar="Europe/Berlin")
-        assert (str(periods), [iso(at)[5:13] for at in periods.starts(times).tolist()]) == (per, starts)
+        assert (
+            str(periods),
+            [iso(periods.tiling.bounds(k)[0])[5:13] for k in periods.numbers(times).tolist()],
+        ) == (per, starts)
 
 
 @pytest.mark.parametrize("calendar", [None, "Asia/Tokyo"])

@@ -3,9 +3,10 @@
 A table is drawn in sheets. A sheet has one number for each of its groups, and covers one window or one pane.
 
 Claim. The steps together are (epsilon, delta)-private for one unit added or removed.
-Proof. Fix the secret seed, and set aside the chance that it gives the unit's user, or one of its groups, the
-code of another. Every step's input is a sum over pieces (bounding.py), each a function of one user's own rows
-and of what has been released. So a unit moves a step only through its user's pieces:
+Proof. Fix the secret seed, and assume that it gives the unit's user, groups and bins codes that no other has.
+Among n keys that fails with a chance of about n / 2^64 for each, which a thousandth of delta is left for.
+Every step's input is a sum over pieces (bounding.py), each a function of one user's own rows and of what has
+been released. So a unit moves a step only through its user's pieces:
 
 - A whole user has one piece in each window, which appears or vanishes.
 - A single row is a piece of one pane, which lies in `overlap` windows.
@@ -21,8 +22,9 @@ The choice of a bound reads one sheet, in which the unit's pieces all vanish, or
 So the counts of pieces above each candidate all move the same way, as `Scan` needs. The shares of all steps
 add up to 1, so by vectors.py they cost (epsilon, delta_1) together, where the same groups have votes in both
 neighbours. Any other group shows with probability at most delta_2 on either neighbour (`Threshold`), and
-those draws affect nothing else. That adds delta_2 for each neighbour that can have such a group: both, for a
-period, and else one.
+those draws affect nothing else. So leaving them out moves the first neighbour's chances down by at most
+delta_2, and the second's up by a factor of at most 1 / (1 - delta_2), and those two together cost delta_2
+only.
 """
 
 import math
@@ -40,13 +42,15 @@ from .question import Question
 
 Tallied = Users | Count | Total | Mean
 
-#: The share of the votes, where groups are unlisted, and of a metric's own share that chooses its bound.
-VOTE_SHARE, _CHOICE_SHARE = 0.5, 0.2
+#: The share of the votes, where groups are unlisted.
+VOTE_SHARE = 0.4
+#: What a metric spends on choosing its bound, under Laplace noise and under Gaussian.
+_CHOICE_SHARES = (0.2, 0.1)
 #: Of a mean's share, what its count and its centred sum get. An error in the count matters less.
 _MEAN_SHARES = (1 / 3, 2 / 3)
 _COLLISION_SHARE = 0.001  # of delta
 #: The groups that one user votes for, at most: without `max_groups`, and with it.
-_USUAL_VOTES, _MOST_VOTES = 32, 1024
+_USUAL_VOTES, _MOST_VOTES = 100, 1024
 #: Without `max_groups`, the kind of noise is picked as if each user were in this many groups.
 _ASSUMED_GROUPS = 16
 _CHOICES_IN_A_SERIES = 12
@@ -72,7 +76,11 @@ class Epochs:
         return sheet - sheet % self.length
 
     def touched(self, sheets: int) -> int:
-        """By so many consecutive sheets, which start at the first if epochs grow."""
+        """By so many consecutive sheets, which start at the first if epochs grow.
+
+        Where windows leave gaps, their panes are numbered 0, 2, 4 and so on. The choice is then made on an
+        epoch's first pane, so a unit can still reach only two choices.
+        """
         if self.grow:
             return -(-sheets // self.length) + (self.length - 1).bit_length()
         return -(-(sheets - 1) // self.length) + 1
@@ -101,7 +109,8 @@ class Measure:
     def chosen_bound(self, exceeding: np.ndarray, groups: int) -> float:
         """About the norm at which the noise that a higher bound adds outweighs the users that it lets in."""
         assert self.scan is not None
-        aim = self.noises[0].deviation * groups ** (1 / self.power)
+        # Users point different ways among many groups, so what is cut from them adds up to less.
+        aim = self.noises[0].deviation * math.sqrt(groups) * min(groups**0.25, 3)
         bound = self.candidates[self.scan.first(exceeding, aim, self.pieces)]
         limit = limit_of(self.metric)
         return float(bound if limit is None else min(bound, snapped(limit * groups ** (1 / self.power))))
@@ -207,7 +216,7 @@ class Allotment:
         votes = [
             min(1, bound / t ** (1 / power)) * float(points_in_one(bound)) + 1 for t in range(1, most + 1)
         ]
-        chance = self._strays / self.windows_touched / (2 if question.per else 1)
+        chance = self._strays / self.windows_touched
         return Vote(most, bound, power, Threshold.of(noise, radius_of(bound), votes, chance), shared)
 
     def _measure(self, name: str, metric: Tallied, share: float) -> Measure:
@@ -223,14 +232,14 @@ class Allotment:
 
         candidates = candidates_of(question, metric, allowance.power)
         epochs = Epochs(-(-times // _CHOICES_IN_A_SERIES), grow=True) if whole_user else Epochs(times)
-        scan = None
+        scan, choice = None, _CHOICE_SHARES[self.gaussian]
         if len(candidates) > 1:
-            scan = Scan(allowance.epsilon(share * _CHOICE_SHARE, times))
+            scan = Scan(allowance.epsilon(share * choice, times))
             if scan.epsilon >= pieces * _AMPLE:
                 epochs = Epochs(1)
             else:
-                scan = Scan(allowance.epsilon(share * _CHOICE_SHARE, epochs.touched(times)))
-            share *= 1 - _CHOICE_SHARE
+                scan = Scan(allowance.epsilon(share * choice, epochs.touched(times)))
+            share *= 1 - choice
         parts = _MEAN_SHARES if isinstance(metric, Mean) else (1.0,)
         noises = tuple(allowance.noise(share * part, times, stretch) for part in parts)
         return Measure(

@@ -68,8 +68,8 @@ class TablePlan:
                 f"Intervals: at {self.confidence * 100:.10g}% confidence. They cover the noise, but not what "
                 "bounding takes away, which is often the larger error.",
                 f"Memory: {ceiling}. Totals that do not fit go to temporary files.",
-                "Assumed: under 2^34 users or single rows in a group and window, and a stream that ignores "
-                "the releases.",
+                "Assumed: under 2^34 users, periods or single rows in a group and window; no two keys "
+                "with one secret 64-bit code; and a stream that does not depend on the releases.",
             ]
         )
 

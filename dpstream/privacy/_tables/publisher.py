@@ -6,11 +6,11 @@ the same groups and bounds, whichever of them drew those.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from itertools import count, takewhile
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from dpstream._time.units import FIRST, LAST, instant, iso
 from sketches._core.protocols import Reading
 
 from .._budget import Budget
@@ -23,31 +23,13 @@ from .allotment import Allotment, Measure, Vote
 from .bounding import Floats, Ints, points_in_one, radius_of
 from .estimates import Noisy, in_order, intervals
 from .question import SUFFIXES, Label, Question
+from .slots import Frame, pane_frame, window_frame
 
 #: The name of the one charge that pays for a whole table.
 CHARGE = "table"
 
 _Thing = TypeVar("_Thing")
 Contents = dict[str, Any]
-
-
-class Frame(NamedTuple):
-    """What one sheet covers: the number and the times of a window or a pane, and its groups."""
-
-    number: int
-    start: int
-    end: int
-    groups: Sequence[Label] = ()
-
-    @property
-    def label(self) -> str:
-        return "all" if self.start < FIRST and self.end > LAST else f"{iso(self.start)}/{iso(self.end)}"
-
-
-def window_frame(question: Question, window: int) -> Frame:
-    if question.schedule is None:
-        return Frame(0, -(2**62), 2**62)
-    return Frame(window, *question.schedule.bounds(window))
 
 
 class TableReading(Protocol):
@@ -87,10 +69,13 @@ class TablePublisher(Spender):
 
     def publish(self, reading: TableReading, windows: range) -> list[Sheet]:
         """One sheet for each window: its `groups`, the result's `columns`, and the `bounds` used."""
-        frames = {(frame := window_frame(self._question, k)).label: frame for k in windows}
+        frames = {self._label(k): window_frame(self._question, k) for k in windows}
         return self._once(
             frames, lambda new: self._windows(reading, {label: frames[label] for label in new}), CHARGE, 1, 1
         )
+
+    def _label(self, window: int) -> str:
+        return "all" if self._question.schedule is None else self._question.schedule.label(window)
 
     def _step(
         self, things: Mapping[str, _Thing], draw: Callable[[list[_Thing]], list[Contents]]
@@ -109,7 +94,7 @@ class TablePublisher(Spender):
         frames = [frame._replace(groups=question.groups or ()) for frame in labelled.values()]
         shown: list[Contents] = []
         if vote is not None:
-            step = {f"groups {label}": frame for label, frame in labelled.items()}
+            step = {f"groups {frame.number}": frame for frame in labelled.values()}
             shown = list(self._step(step, partial(self._groups, reading, vote)).values())
             frames = [
                 f._replace(groups=list(map(tuple, s["groups"]))) for f, s in zip(frames, shown, strict=True)
@@ -150,17 +135,17 @@ class TablePublisher(Spender):
 
     def _groups(self, reading: TableReading, vote: Vote, frames: list[Frame]) -> list[Contents]:
         passed: list[tuple[int, int, int]] = []
-        for places, codes, points in reading.votes(frames, vote):
-            at, noisy = vote.threshold.passed(points)
+        for places, codes, votes in reading.votes(frames, vote):
+            at, noisy = vote.threshold.passed(votes)
             passed += zip(places[at].tolist(), codes[at].tolist(), noisy.tolist(), strict=True)
         labels = reading.labels(np.array([code for _, code, _ in passed], np.int64))
         shared, scale = vote.shared_with is not None, float(points_in_one(vote.bound))
         sheets: list[Contents] = [{"groups": []} | ({"votes": []} if shared else {}) for _ in frames]
         # The order of the codes would show the seed, so the groups are put in that of their labels.
-        for place, code, count in sorted(passed, key=lambda each: in_order(labels[each[1]])):
+        for place, code, points in sorted(passed, key=lambda each: in_order(labels[each[1]])):
             sheets[place]["groups"].append(list(labels[code]))
             if shared:
-                sheets[place]["votes"].append(count / scale)
+                sheets[place]["votes"].append(points / scale)
         return sheets
 
     def _panes_of(self, window: Frame) -> range:
@@ -171,12 +156,8 @@ class TablePublisher(Spender):
         self, reading: TableReading, windows: list[Frame], measures: list[Measure]
     ) -> dict[int, Contents]:
         """Each pane's noisy values stand from its first use, so a row that comes later shows in no window."""
-        schedule = self._question.schedule
-        assert schedule is not None
         numbers = sorted({pane for window in windows for pane in self._panes_of(window)})
-        step = {
-            f"pane {pane}": Frame(pane, *schedule.pane_bounds(pane), windows[0].groups) for pane in numbers
-        }
+        step = {f"pane {pane}": pane_frame(pane)._replace(groups=windows[0].groups) for pane in numbers}
         return dict(
             zip(numbers, self._step(step, partial(self._noisy, reading, measures)).values(), strict=True)
         )
@@ -233,14 +214,12 @@ class TablePublisher(Spender):
         pane = self._panes_of(frame).start
         first = {m.name: m.epochs.of(pane if m.by_pane else window) for m in self._allotment.measures}
 
+        windows = set(takewhile(self.released.__contains__, map(self._label, count(window))))
+
         def keep(label: str) -> bool:
-            kind, _, rest = label.partition(" ")
-            if kind == "pane":
-                return int(rest) >= pane
-            if kind == "bound":
-                epoch, _, name = rest.partition(" ")
-                return int(epoch) >= first[name]
-            return instant("start", (rest or kind).partition("/")[0]) >= frame.start
+            kind, number, name = [*label.split(" ", 2), "", ""][:3]
+            oldest = first[name] if kind == "bound" else {"pane": pane, "groups": window}.get(kind)
+            return label in windows if oldest is None else int(number) >= oldest
 
         self.forget(window, keep)
 

@@ -24,6 +24,8 @@ Label = tuple[str, ...]
 #: The suffixes of a metric's three columns in the result.
 SUFFIXES = ("", "_lower", "_upper")
 _MOST_COLUMNS = 100
+#: In one window.
+MOST_PERIODS = 2**21
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,12 @@ class Question:
             )
         if twice := [name for name, count in Counter(self.headings).items() if count > 1]:
             raise ValueError(f"the result would have two columns named {brief(twice[0])}. Rename one.")
-        _ = self.periods
+        if self.periods is not None and self.schedule is not None:
+            (start, end), (first, second) = self.schedule.bounds(0), self.periods.tiling.bounds(0)
+            if end - start > MOST_PERIODS * max(second - first, 1):
+                raise ValueError(
+                    f"a window has over {MOST_PERIODS:,} periods of {self.per}. Use a longer per."
+                )
 
     @property
     def headings(self) -> list[str]:

@@ -60,11 +60,26 @@ class TableDesign:
         sketched = {
             name: Design.restored(saved["sketched"][name], each) for name, each in summary.prototypes.items()
         }
-        return cls(Terms.restored(saved["terms"]), summary, sketched)
+        self = cls(Terms.restored(saved["terms"]), summary, sketched)
+        if saved["reach"] != self._reach:
+            raise ValueError(
+                "the rules of the table's time zone have changed how many windows a period can touch, "
+                "and its noise was planned for the old number. Start a new table from the next period."
+            )
+        return self
+
+    @property
+    def _reach(self) -> list[int]:
+        schedule, periods = self.summary.schedule, self.summary.question.periods
+        return (
+            [periods.windows_touched(schedule), periods.panes_touched(schedule)]
+            if periods and schedule
+            else []
+        )
 
     def saved(self) -> dict[str, Any]:
         sketched = {name: design.saved() for name, design in self.sketched.items()}
-        return {"terms": self.terms.saved(), "rule": _RULE, "sketched": sketched}
+        return {"terms": self.terms.saved(), "rule": _RULE, "reach": self._reach, "sketched": sketched}
 
     @cached_property
     def allotment(self) -> Allotment:
@@ -106,7 +121,7 @@ def _has_totals(question: Question) -> bool:
 
 
 def _share_of_a_metric(question: Question) -> Fraction:
-    return (1 - Fraction(VOTE_SHARE) * (question.groups is None)) / len(question.metrics)
+    return (1 - Fraction(str(VOTE_SHARE)) * (question.groups is None)) / len(question.metrics)
 
 
 def windowed(question: Question, metric: Sketched) -> Summary:

@@ -1,7 +1,7 @@
 """The text of unlisted groups, by their codes. There may be millions, so they are rows that can spill.
 
 A label is cut into words of 4 bytes. A row's GROUP holds the number of the column (7 bits), the number of the
-word (24 bits) and the word. Word 0 is the length. SLOT is a time after which the label is not needed.
+word (24 bits) and the word. Word 0 is the length. SLOT is one after which the label is not needed.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,7 @@
 """The totals that a table keeps for each user, group and slot of time, and what each row adds to them.
 
 They are integers, so that a deletion cancels exactly and no order of adding changes them. An amount is a
-whole number of a public unit, cut to a huge public cap. Were a total ever to overflow, it would wrap the same
-way in any order, and only for the user whose rows made it.
+whole number of a public unit, cut to a huge public cap. No total of under 2^40 rows can overflow.
 
 Where single rows are protected, each must be bounded by itself, at a bound that may not be chosen yet. So
 rows are added up only with those that lie between the same two candidates, and the place of those is kept
@@ -22,19 +21,13 @@ from dpstream.privacy._tables.question import Question
 from .block import Block
 from .kernels import LOW_BITS, TOTALS, Ints
 
-_MOST_WEIGHT = 2**31
 _FINE, _MOST_UNITS = 2.0**-30, 2.0**84
 
 
 class _Weight(NamedTuple):
-    """The net weight in a column, or the number of rows."""
+    """The net weight in a column, which is a wide total; or the number of rows."""
 
     column: str | None
-
-    def of(self, block: Block) -> Ints:
-        if self.column is None:
-            return np.ones(block.count, np.int64)
-        return np.clip(block.weights[self.column], -_MOST_WEIGHT, _MOST_WEIGHT)
 
 
 class _Amount(NamedTuple):
@@ -46,11 +39,13 @@ class _Amount(NamedTuple):
     high: float
     middle: float
     unit: float
+    most: float = _MOST_UNITS
 
     def units(self, block: Block) -> Floats:
         units = np.rint((np.clip(block.amounts[self.column], self.low, self.high) - self.middle) / self.unit)
+        units = np.clip(units, -self.most, self.most)  # since `middle` is rounded
         if self.weight is not None:
-            units = np.clip(units * _Weight(self.weight).of(block), -_MOST_UNITS, _MOST_UNITS)
+            units = np.clip(units * block.weights[self.weight], -_MOST_UNITS, _MOST_UNITS)
         return np.asarray(units)
 
 
@@ -60,10 +55,14 @@ class _Place(NamedTuple):
     name: str
 
 
+def _is_wide(total: object) -> bool:
+    return isinstance(total, _Amount) or (isinstance(total, _Weight) and total.column is not None)
+
+
 def _amount(metric: Total | Mean) -> _Amount:
     if isinstance(metric, Mean):
         middle, half = (metric.low + metric.high) / 2, (metric.high - metric.low) / 2
-        return _Amount(metric.column, metric.weight, metric.low, metric.high, middle, half * _FINE)
+        return _Amount(metric.column, metric.weight, metric.low, metric.high, middle, half * _FINE, 1 / _FINE)
     unit = _FINE if metric.limit is None else math.ldexp(_FINE, math.frexp(metric.limit)[1])
     return _Amount(metric.column, metric.weight, -unit * _MOST_UNITS, unit * _MOST_UNITS, 0.0, unit)
 
@@ -90,9 +89,9 @@ class Layout:
         for total in wanted:
             if (type(total), total) not in self._columns:
                 self._columns[type(total), total] = self.width
-                self.width += 2 if isinstance(total, _Amount) else 1
+                self.width += 1 + _is_wide(total)
         #: The low columns of the wide totals.
-        self.wide = [column for (kind, _), column in self._columns.items() if kind is _Amount]
+        self.wide = [column for (_, total), column in self._columns.items() if _is_wide(total)]
 
     def _at(self, total: _Weight | _Amount | _Place) -> int:
         return self._columns[type(total), total]
@@ -101,8 +100,10 @@ class Layout:
         """Write what each row adds. For single rows, returns what must be equal for two to be added up."""
         alike = []
         for (_, total), column in self._columns.items():
-            if isinstance(total, _Weight):
-                rows[:, column] = total.of(block)
+            if isinstance(total, _Weight) and total.column is None:
+                rows[:, column] = 1
+            elif isinstance(total, _Weight) and total.column is not None:
+                rows[:, column], rows[:, column + 1] = block.weights[total.column], 0
             elif isinstance(total, _Amount):
                 high = np.rint((units := total.units(block)) / 2.0**LOW_BITS)
                 rows[:, column], rows[:, column + 1] = units - high * 2.0**LOW_BITS, high
@@ -121,11 +122,9 @@ class Layout:
     def _value(self, rows: Ints, total: _Weight | _Amount) -> Floats:
         column = self._at(total)
         values = rows[:, column].astype(np.float64)
-        return (
-            (values + rows[:, column + 1] * 2.0**LOW_BITS) * total.unit
-            if isinstance(total, _Amount)
-            else values
-        )
+        if _is_wide(total):
+            values += rows[:, column + 1] * 2.0**LOW_BITS
+        return values * total.unit if isinstance(total, _Amount) else values
 
     def sizes(self, rows: Ints, metric: Tallied) -> Floats:
         """The net amount of a `Total`, and the net weight of any other metric."""
@@ -137,7 +136,7 @@ class Layout:
 
     def presence(self, rows: Ints) -> Floats:
         """1 where a row's user votes for its group."""
-        return (rows[:, self._at(_Weight(self._question.vote_weight))] > 0).astype(np.float64)
+        return (self._value(rows, _Weight(self._question.vote_weight)) > 0).astype(np.float64)
 
     def counts(self, rows: Ints) -> Ints:
         """For single rows: how many have been added up in each."""

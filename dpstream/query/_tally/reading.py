@@ -4,7 +4,9 @@ Every answer is a sum over users, so the answers for disjoint sets of users can 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from functools import partial
+from itertools import chain, islice
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,13 +14,19 @@ from dpstream.metrics import Mean, Users
 from dpstream.privacy._tables import bounding
 from dpstream.privacy._tables.allotment import Measure, Tallied, Vote
 from dpstream.privacy._tables.bounding import Floats
-from dpstream.privacy._tables.publisher import Frame
 from dpstream.privacy._tables.question import Label, Question
+from dpstream.privacy._tables.slots import Frame
+from sketches._core.kernels.threads import in_parallel
 
 from .kernels import GROUP, KEY, SLOT, Index, Ints, add_at, run_starts, settled
 from .layout import Layout
 
+_Result = TypeVar("_Result")
+#: Places, and for each vector what to add at them.
+_Sums = tuple[Ints, list[Ints]]
+
 _NO_WIDE = np.empty(0, np.int64)
+_WORTH_A_THREAD = 8192  # rows
 
 
 class _Pieces(NamedTuple):
@@ -44,7 +52,9 @@ class Reader:
     def votes(self, frames: Sequence[Frame], vote: Vote) -> Iterator[Ints]:
         """Rows of a group's code, a frame's place, 0 and some points. One pair may come in several blocks."""
         bounds = np.full(len(frames), vote.bound)
-        for _, pieces in self._pieces(frames, {not self._single}):
+
+        def cast(rows: Ints, places: Ints) -> Ints:
+            pieces = self._pieces(rows, places, not self._single)
             rows, present = pieces.rows, self._layout.presence(pieces.rows)
             if self._single:
                 present *= self._layout.counts(rows)
@@ -52,14 +62,15 @@ class Reader:
                 users, groups = (np.ascontiguousarray(rows[:, column]) for column in (KEY, GROUP))
                 bounding.keep_few(present, pieces.offsets, users, groups, vote.most)
             points = self._bounded(pieces, present, bounds, vote.power)
-            yield settled(
+            return settled(
                 np.column_stack([rows[:, GROUP], pieces.frames, np.zeros_like(points), points]), _NO_WIDE
             )
 
+        return self._each(frames, cast)
+
     def exceeding(self, frames: Sequence[Frame], measures: Sequence[Measure]) -> list[Ints]:
-        found = [np.zeros((len(frames), len(measure.candidates) + 1), np.int64) for measure in measures]
-        for at, pieces, cells in self._by_measure(frames, measures):
-            measure, rows = measures[at], pieces.rows
+        def count(measure: Measure, pieces: _Pieces, cells: Ints) -> _Sums:
+            rows, width = pieces.rows, len(measure.candidates) + 1
             if self._single:
                 places, counts = (
                     self._layout.places(rows, measure.name),
@@ -70,31 +81,32 @@ class Reader:
                     self._sizes(rows, measure.metric, cells), pieces.offsets, measure.power
                 )
                 places, counts = np.searchsorted(measure.candidates, norms), np.ones(len(norms), np.int64)
-            width = found[at].shape[1]
-            places = pieces.frames[pieces.offsets[:-1]] * width + np.clip(places, 0, width - 1)
-            add_at(found[at].reshape(-1), places, counts)
-        return [np.cumsum(each[:, :0:-1], axis=1)[:, ::-1] for each in found]
+            return pieces.frames[pieces.offsets[:-1]] * width + np.clip(places, 0, width - 1), [counts]
+
+        shapes = [(1, len(frames) * (len(measure.candidates) + 1)) for measure in measures]
+        found = self._added(frames, measures, shapes, count)
+        return [np.cumsum(each.reshape(len(frames), -1)[:, :0:-1], axis=1)[:, ::-1] for each in found]
 
     def sums(
         self, frames: Sequence[Frame], measures: Sequence[Measure], bounds: Sequence[Floats]
     ) -> list[Ints]:
+        its_bounds = dict(zip(measures, bounds, strict=True))
+
+        def bound(measure: Measure, pieces: _Pieces, cells: Ints) -> _Sums:
+            sizes = self._sizes(pieces.rows, measure.metric, cells)
+            points = self._bounded(pieces, sizes, its_bounds[measure], measure.power)
+            if not isinstance(measure.metric, Mean):
+                return cells, [points]
+            sums = self._layout.centred_sums(pieces.rows, measure.metric)
+            return cells, [points, bounding.centred(points, sizes, sums)]
+
         count = sum(len(frame.groups) for frame in frames)
-        found = [np.zeros((len(measure.noises), count), np.int64) for measure in measures]
-        for at, pieces, cells in self._by_measure(frames, measures):
-            metric = measures[at].metric
-            sizes = self._sizes(pieces.rows, metric, cells)
-            points = self._bounded(pieces, sizes, bounds[at], measures[at].power)
-            add_at(found[at][0], cells, points)
-            if isinstance(metric, Mean):
-                sums = self._layout.centred_sums(pieces.rows, metric)
-                add_at(found[at][1], cells, bounding.centred(points, sizes, sums))
-        return found
+        return self._added(frames, measures, [(len(measure.noises), count) for measure in measures], bound)
 
     def plain(self, frames: Sequence[Frame], metric: Tallied) -> Floats:
         """The exact values in every frame's groups, with no bounds. A mean of no rows is NaN."""
-        sums = np.zeros((2, sum(len(frame.groups) for frame in frames)))
-        index = self._index(frames)
-        for _, pieces in self._pieces(frames, {not self._single}):
+        sums, index = np.zeros((2, sum(len(frame.groups) for frame in frames))), self._index(frames)
+        for pieces in self._each(frames, partial(self._pieces, across=not self._single)) if sums.size else ():
             cells = index.places(pieces.frames, pieces.rows[:, GROUP])
             np.add.at(sums[0], cells, self._sizes(pieces.rows, metric, cells))
             if isinstance(metric, Mean):
@@ -121,42 +133,50 @@ class Reader:
             return Index(places, np.tile(self._codes(self._question.groups), len(frames)))
         return Index(places, self._codes([group for frame in frames for group in frame.groups]))
 
-    def _by_measure(
-        self, frames: Sequence[Frame], measures: Sequence[Measure]
-    ) -> Iterator[tuple[int, _Pieces, Ints]]:
-        """A measure's place, some of its pieces, and the place of each of their rows among all the groups."""
-        index = self._index(frames)
-        for across, pieces in self._pieces(frames, {measure.across for measure in measures}):
-            cells = index.places(pieces.frames, pieces.rows[:, GROUP])
-            yield from (
-                (at, pieces, cells) for at, measure in enumerate(measures) if measure.across == across
-            )
+    def _added(
+        self,
+        frames: Sequence[Frame],
+        measures: Sequence[Measure],
+        shapes: list[tuple[int, int]],
+        work: Callable[[Measure, _Pieces, Ints], _Sums],
+    ) -> list[Ints]:
+        """For each measure, the sum of what `work` gives for its pieces and their rows' cells."""
+        index, found = self._index(frames), [np.zeros(shape, np.int64) for shape in shapes]
 
-    def _pieces(self, frames: Sequence[Frame], ways: set[bool]) -> Iterator[tuple[bool, _Pieces]]:
-        """Every piece of every frame, for each value of `Measure.across` that is among the `ways`."""
-        for block in self._blocks():
-            for rows, places in self._in_frames(block, frames):
-                if False in ways:
-                    yield (
-                        False,
-                        _Pieces(rows, places, np.arange(len(rows) + 1) if self._single else run_starts(rows)),
-                    )
-                if True in ways and self._question.time is not None:
-                    rows = rows.copy()
-                    rows[:, SLOT] = places
-                    rows = settled(rows, np.array(self._layout.wide, np.int64))
-                    places = np.ascontiguousarray(rows[:, SLOT])
-                if True in ways:
-                    yield True, _Pieces(rows, places, run_starts(rows))
+        def of_rows(rows: Ints, places: Ints) -> list[_Sums]:
+            cut = {across: self._pieces(rows, places, across) for across in {m.across for m in measures}}
+            cells = {across: index.places(each.frames, each.rows[:, GROUP]) for across, each in cut.items()}
+            return [work(measure, cut[measure.across], cells[measure.across]) for measure in measures]
+
+        for results in self._each(frames, of_rows):
+            for sums, (places, vectors) in zip(found, results, strict=True):
+                for total, vector in zip(sums, vectors, strict=True):
+                    add_at(total, places, vector)
+        return found
+
+    def _pieces(self, rows: Ints, places: Ints, across: bool) -> _Pieces:
+        """See `Measure.across`."""
+        if across and self._question.time is not None:
+            rows = rows.copy()
+            rows[:, SLOT] = places
+            rows = settled(rows, np.array(self._layout.wide, np.int64))
+            places = np.ascontiguousarray(rows[:, SLOT])
+        return _Pieces(rows, places, np.arange(len(rows) + 1) if self._single else run_starts(rows))
+
+    def _each(self, frames: Sequence[Frame], work: Callable[[Ints, Ints], _Result]) -> Iterator[_Result]:
+        """What `work` gives for rows and the places of their frames, until each frame has had its rows."""
+        turns = (turn for block in self._blocks() for turn in self._in_frames(block, frames))
+        first = list(islice(turns, 1))
+        large = bool(first) and len(first[0][0]) >= _WORTH_A_THREAD
+        return in_parallel(lambda turn: work(*turn), chain(first, turns), large)
 
     def _in_frames(self, block: Ints, frames: Sequence[Frame]) -> Iterator[tuple[Ints, Ints]]:
         """Rows, and the place of a frame that holds each. Frames that overlap come in different turns."""
         if self._question.schedule is None:
             yield block, np.zeros(len(block), np.int64)
             return
-        starts, ends = (np.array([frame[field] for frame in frames], np.int64) for field in (1, 2))
-        first, stop = (np.searchsorted(times, block[:, SLOT], "right") for times in (ends, starts))
-        # The number of turns must not depend on the rows, or one user could decide how another's are cut.
+        starts, ends = np.array([(frame.start, frame.end) for frame in frames], np.int64).reshape(-1, 2).T
+        first, stop = (np.searchsorted(slots, block[:, SLOT], "right") for slots in (ends, starts))
         turns = int(np.max(np.searchsorted(starts, ends) - np.arange(len(frames)), initial=1))
         for turn in range(turns):
             places = first + (turn - first) % turns

@@ -10,8 +10,8 @@ import numpy as np
 from dpstream._time.units import LAST, now
 from dpstream.privacy._tables.allotment import Measure, Vote
 from dpstream.privacy._tables.bounding import Floats
-from dpstream.privacy._tables.publisher import Frame
 from dpstream.privacy._tables.question import Label, Question, label_bytes
+from dpstream.privacy._tables.slots import Frame, slots_of, window_frame
 from sketches._core.input.events import WeightRule
 from sketches._core.input.keyed import codes_of
 from sketches._core.input.keys import spellings
@@ -123,23 +123,18 @@ class Tally(Saved):
             self._half_changed = False
 
     def _slots(self, block: Block, groups: Ints) -> tuple[Ints, Any]:
-        """Each row's slot, which is when its pane or its period starts, and an index of the rows to keep."""
+        """Each row's slot, and an index of the rows to keep."""
         question, slots, held = self.question, np.zeros(block.count, np.int64), np.ones(block.count, np.bool_)
         if question.groups is not None and question.by:
             if self._listed is None:
                 self._listed = Index(np.zeros(len(question.groups), np.int64), self.codes(question.groups))
             held = self._listed.places(slots, groups) >= 0
         if block.times is not None:
-            starts = [] if question.periods is None else [question.periods.starts(block.times)]
-            if question.schedule is not None:
-                panes = question.schedule.pane_of(block.times)
-                held &= question.schedule.holds(panes)
-                if question.endless:  # as for a series, or rows that are dated far ahead would never expire
-                    reached = question.schedule.bounds(self._first_live)[0]
-                    held &= block.times < min(max(now(), reached) + question.schedule.lead, LAST + 1)
-                starts.append(question.schedule.pane_starts(panes))
-            slots = np.maximum(starts[0], starts[-1])
-            held &= slots >= self._totals.oldest
+            slots, scheduled = slots_of(question, block.times)
+            held &= scheduled & (slots >= self._totals.oldest)
+            if self.schedule is not None and question.endless:  # or rows dated far ahead would never expire
+                reached = self.schedule.bounds(self._first_live)[0]
+                held &= block.times < min(max(now(), reached) + self.schedule.lead, LAST + 1)
         return slots, slice(None) if held.all() else held
 
     def _rows(self, block: Block, groups: Ints, slots: Ints) -> Ints:
@@ -152,8 +147,7 @@ class Tally(Saved):
     def _needed_until(self, slots: Ints) -> Ints:
         if self.question.schedule is None:
             return np.zeros(len(slots), np.int64)
-        start, end = self.question.schedule.bounds(0)
-        grain = _LABEL_SPANS * max(end - start, 1)
+        grain = _LABEL_SPANS * window_frame(self.question, 0).end
         return np.asarray((slots // grain + 1) * grain)
 
     def codes(self, groups: Sequence[Label]) -> Ints:
@@ -168,7 +162,11 @@ class Tally(Saved):
                 self._flush()
                 self._first_live = window
                 for rows in self._totals, self._labels.rows:
-                    rows.expire(schedule.bounds(window)[0] if window in schedule.windows else 2**63 - 1)
+                    rows.expire(
+                        min(window_frame(self.question, window).start, 2**62)
+                        if window in schedule.windows
+                        else 2**62
+                    )
                 for sketches in self._sketches.values():
                     sketches.expire(window)
 

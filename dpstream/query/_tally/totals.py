@@ -6,10 +6,12 @@ still too large is dealt again by the next byte.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from sketches._core.kernels.threads import in_parallel
 
 from .._bulk import Bulk, Spill
 from .kernels import FAN, TOTALS, Ints, scatter, settled
@@ -88,8 +90,8 @@ class Totals:
         self._deal()
         spilled = self._filed > 0
         self._spill = None  # the old file goes with its last piece
-        for place, part in enumerate(self._parts):
-            self._replace(place, [self._kept(rows, spilled) for rows in self._added_up(part) if len(rows)])
+        for place, blocks in enumerate(in_parallel(self._added_up, self._parts, self._is_large)):
+            self._replace(place, [self._kept(rows, spilled) for rows in blocks if len(rows)])
         self._settled_nbytes, self._is_settled = self._held + self._filed, True
         if self._parts and not self._filed and self._held <= self._block // 4:
             pieces = self.pieces()  # so few are left that partitions would only cost time
@@ -112,8 +114,6 @@ class Totals:
                 return
         self._parts = self._parts or [[] for _ in range(FAN)]
         while self._loose:
-            if self._held > self._memory - 2 * self._block:
-                self._shrink()
             count, nbytes = 0, 0
             while count < len(self._loose) and nbytes < self._block:
                 count, nbytes = count + 1, nbytes + self._loose[count].nbytes
@@ -125,24 +125,31 @@ class Totals:
                 part += [piece] if piece.nbytes else []
             del self._loose[:count]
             self._held, self._loose_nbytes = self._held + nbytes, self._loose_nbytes - nbytes
+            if self._held > self._memory - 2 * self._block:
+                self._shrink()
 
     def _shrink(self) -> None:
         """Add up what is in memory, and spill it unless that frees half of the room."""
-        for place, part in enumerate(self._parts):
-            if held := [piece for piece in part if piece.in_memory]:
-                rows = settled(self._joined(held), self.wide, self.oldest)
-                full = rows.nbytes > self._memory // (2 * FAN)
-                filed = [piece for piece in part if not piece.in_memory]
-                self._replace(place, filed + ([self._kept(rows, full)] if len(rows) else []))
 
-    def _added_up(self, part: list[Bulk]) -> Iterator[Ints]:
+        def held(part: list[Bulk]) -> Ints:
+            return settled(self._joined([piece for piece in part if piece.in_memory]), self.wide, self.oldest)
+
+        for place, rows in enumerate(in_parallel(held, self._parts, self._is_large)):
+            full = rows.nbytes > self._memory // (2 * FAN)
+            filed = [piece for piece in self._parts[place] if not piece.in_memory]
+            self._replace(place, filed + ([self._kept(rows, full)] if len(rows) else []))
+
+    @property
+    def _is_large(self) -> bool:
+        return self._held + self._filed > _LARGEST_BLOCK
+
+    def _added_up(self, part: list[Bulk]) -> Iterable[Ints]:
         if sum(piece.nbytes for piece in part) <= 2 * self._block or self._depth == _DEEPEST:
-            yield from [settled(self._joined(part), self.wide, self.oldest)] if part else []
-            return
+            return [settled(self._joined(part), self.wide, self.oldest)] if part else []
         finer = Totals(self.width - TOTALS, self.wide.tolist(), self._memory // 2, self._depth + 1)
         finer.expire(self.oldest)
         finer.take(part)
-        yield from finer.blocks()
+        return finer.blocks()  # which does nothing until it is read
 
     def _kept(self, rows: Ints, spill: bool) -> Bulk:
         if not spill:
