@@ -1,9 +1,8 @@
 """One run of `dpstream replay`: check the flags, resume, read, pay, show."""
 
-import os
 import warnings
-from collections import Counter
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from dpstream import Ledger
@@ -12,15 +11,17 @@ from dpstream.query._engine import Engine
 from dpstream.query._plot import check_plot, plot
 from dpstream.query._private_query import QueryEngine
 from dpstream.query._private_series import SeriesEngine
-from dpstream.replay import Log, LogFormat, read_log
+from dpstream.replay import Log
 from dpstream.window._scheduled_windows import ScheduledWindows
-from sketches._core.params import real, whole
+from sketches._core.params import whole
 
+from ._format_options import Reading
 from ._options import Stat, UsageError, column, flag_name, given, usage
 from ._output import note, show
-from ._running.checkpoint import Checkpoint, Target, check_affordable, summary_of
-from ._running.feed import feed
-from ._running.progress import announce_compiling, progress
+from ._running.checkpoint import Target
+from ._running.counts import report_rows, row_warnings
+from ._running.dry_run import dry_run
+from ._running.keeping import Keeping
 from ._statistic import Statistic
 
 _ITEM_FLAG = {Stat.LIS: "value", Stat.MST: "edge"}
@@ -64,12 +65,10 @@ class Job:
     files: list[str]
     statistic: Statistic
     columns: Columns
-    format: LogFormat
-    guard_quotes: bool  # kept apart from `format`, so that a checkpoint lets a later run vouch for the quotes
+    reading: Reading
+    keeping: Keeping
     terms: dict[str, Any]
-    on_invalid: str | None
-    checkpoint: str | None
-    checkpoint_every: float
+    no_privacy: bool
     ledger: str | None
     budget: float | None
     release: str | None
@@ -80,84 +79,56 @@ class Job:
 
     def __post_init__(self) -> None:
         self.columns.check(self.statistic)
-        real("--checkpoint-every", self.checkpoint_every, at_least=0)
         whole("--max-weight", self.terms.get("max_weight", 1), at_least=1)
+        checkpoint = self.keeping.checkpoint
         if self.statistic.span is None and (extra := given(until=self.until, plot=self.plot)):
             raise UsageError(f"--{min(extra)} is for a series of windows. Pass --time and --span.")
-        if self.release is not None and (self.checkpoint is None or self.statistic.span is not None):
+        if self.release is not None and (checkpoint is None or self.statistic.span is not None):
             raise UsageError("--release names a release from a --checkpoint, and a series names its own.")
-        if self.checkpoint is not None and "-" in self.files:
-            raise UsageError("standard input cannot be read again, so --checkpoint could not resume it.")
         if self.until is not None:
             instant("--until", self.until)
-            if self.checkpoint is None:
+            if checkpoint is None:
                 raise UsageError("--until needs --checkpoint, or a later run would release and pay again.")
         if self.plot is not None:
             check_plot(self.plot)
-        self._check_paths()
 
-    def _check_paths(self) -> None:
-        logs = [os.path.realpath(file) for file in self.files]
-        if "epsilon" in self.terms and len(set(logs)) < len(logs):
-            twice = Counter(logs).most_common(1)[0][0]
-            raise UsageError(
-                f"{twice} is named twice, which would double each event's privacy loss. Name it once."
-            )
-        outputs = list(given(checkpoint=self.checkpoint, ledger=self.ledger, plot=self.plot).items())
-        for at, (name, path) in enumerate(outputs):
-            if os.path.realpath(path) in [*logs, *(os.path.realpath(other) for _, other in outputs[:at])]:
-                raise UsageError(f"--{name} {path} is a file that this run already uses. Name another.")
-
-    def run(self) -> None:
+    def run(self, *, dry: bool = False) -> None:
+        private = "epsilon" in self.terms
+        self.keeping.check_paths(self.files, private=private, ledger=self.ledger, plot=self.plot)
         self.statistic.note_missing_units()
-        statistic = self.statistic if "epsilon" in self.terms else self._with_bounds()
+        self.reading.note_calendar(self.statistic.calendar)
+        statistic = self.statistic if private else self._with_bounds()
         with usage():
-            design = (
-                statistic.design(self.checkpoint is not None, **self.terms)
-                if "epsilon" in self.terms
-                else None
-            )
+            design = statistic.design(self.keeping.checkpoint is not None, **self.terms) if private else None
             summary = statistic.plain(self.terms.get("alpha")) if design is None else design.summary
-            self._open(statistic, summary, None, ["-"])  # the reader checks its flags; nothing is read
-        self._open(statistic, summary, None, self.files)  # and that the files exist, before any is written
+            open_log = partial(self._open, statistic, summary)
+            open_log(["-"], None)  # the reader checks its flags; nothing is read
+        log = open_log(self.files, None)  # and that the files exist, before any is written
+        if dry:
+            schedule = summary.schedule if isinstance(summary, ScheduledWindows) else None
+            dry_run(log, self.columns.parsed(), schedule, as_json=self.as_json)
+            return
         ledger = None if self.ledger is None else Ledger(self.ledger, self.budget)
-        target = summary if design is None else statistic.engine(design, ledger, self._description())
-        for caution in target.cautions() if isinstance(target, Engine) else ():
+        fresh = summary if design is None else statistic.engine(design, ledger, self._description())
+        for caution in fresh.cautions() if isinstance(fresh, Engine) else ():
             warnings.warn(caution, stacklevel=1)
-        announce_compiling()
-        if self.checkpoint is None:
-            check_affordable(target)
-            self._replay(statistic, target, None)
-        else:
-            checkpoint = Checkpoint(self.checkpoint, self._flags(statistic))
-            with checkpoint.turn(lambda: note(f"Waiting for another run to finish with {self.checkpoint}.")):
-                self._replay(statistic, checkpoint.start(target, ledger), checkpoint)
-
-    def _replay(self, statistic: Statistic, target: Target, checkpoint: Checkpoint | None) -> None:
-        position = None if checkpoint is None else checkpoint.position
-        with self._open(statistic, target, position, self.files) as log, progress(log) as advanced:
-            feed(
-                log, target, checkpoint, self.checkpoint_every, advanced, still_growing=self.until is not None
-            )
-        self._report_rows(log)
-        self._answer(target)
+        flags = self.reading.flags() | given(**vars(statistic), **vars(self.columns), **self.terms)
+        feeding = self.keeping.fed(
+            fresh, partial(open_log, self.files), flags, ledger, still_growing=self.until is not None
+        )
+        with row_warnings(shown=self.counts or not private), feeding as (target, log):
+            report_rows(log, private=private, asked=self.counts)
+            self._answer(target)
 
     def _description(self) -> str:
         """What a ledger lists the spend as: the flags that say what was asked."""
         asked = given(**vars(self.statistic), **vars(self.columns))
-        return " ".join(flag_name(name) + ("" if v is True else f" {v}") for name, v in asked.items())
+        words = [flag_name(name) + ("" if v is True else f" {v}") for name, v in asked.items()]
+        return " ".join([*words, *(f"--where {condition}" for condition in self.reading.where or ())])
 
-    def _flags(self, statistic: Statistic) -> dict[str, Any]:
-        """All that gives the state its meaning."""
-        usual = asdict(LogFormat())
-        written = {name: value for name, value in asdict(self.format).items() if value != usual[name]}
-        return written | given(
-            **vars(statistic), **vars(self.columns), **self.terms, on_invalid=self.on_invalid
-        )
-
-    def _open(self, statistic: Statistic, target: Target, position: Any, files: list[str]) -> Log:
-        rule = summary_of(target).weight_rule
-        unattended = "epsilon" in self.terms and self.on_invalid in ("skip", "clip")
+    def _open(self, statistic: Statistic, summary: Any, files: list[str], position: Any) -> Log:
+        rule = summary.weight_rule
+        unattended = "epsilon" in self.terms and self.reading.on_invalid in ("skip", "clip")
         rule = rule.capped(self.terms.get("max_weight", _UNATTENDED_WEIGHT if unattended else rule.high))
         limits = {} if self.columns.weight is None else {"min_weight": rule.low, "max_weight": rule.high}
         return self._read(
@@ -165,9 +136,7 @@ class Job:
         )
 
     def _read(self, files: list[str], **limits: Any) -> Log:
-        on_invalid = self.on_invalid or "stop"
-        form = replace(self.format, quoting="guarded") if self.guard_quotes else self.format
-        return read_log(files, **self.columns.parsed(), format=form, on_invalid=on_invalid, **limits)
+        return self.reading.open(files, private=not self.no_privacy, **self.columns.parsed(), **limits)
 
     def _with_bounds(self) -> Statistic:
         """Without privacy, a graph's size may come from a first pass over the files."""
@@ -185,12 +154,6 @@ class Job:
         return replace(
             statistic, vertices=statistic.vertices or vertex + 1, max_cost=statistic.max_cost or cost
         )
-
-    def _report_rows(self, log: Log) -> None:
-        if self.counts or ("epsilon" not in self.terms and (log.skipped or log.clipped)):
-            note(f"Not private: {log.rows:,} rows read, {log.skipped:,} skipped, {log.clipped:,} clipped.")
-            if log.first_skipped:
-                note(f"The first skipped: {log.first_skipped}")
 
     def _answer(self, target: Target) -> None:
         label = self.statistic.label

@@ -75,6 +75,7 @@ class Group(TyperGroup):
 
 
 class Stat(StrEnum):
+    PRESENT = "present"
     L0 = "l0"
     DISTINCT = "distinct"
     L2 = "l2"
@@ -85,7 +86,8 @@ class Stat(StrEnum):
 
 
 _STATS = (
-    "l0: keys whose weights do not cancel. distinct: keys seen. l2, lp: a norm of the net weights. "
+    "present: keys whose net weight is above 0. l0: keys whose net weight is not 0, negative ones too. "
+    "distinct: keys seen. l2, lp: a norm of the net weights. "
     "sum: total weight. lis: longest increasing subsequence. mst: spanning forest weight."
 )
 Which = Annotated[
@@ -106,16 +108,36 @@ NonStrict = Annotated[
 
 Last = Annotated[int | None, option("Windows", "--last", "N", "Only the last N events.")]
 Span = Annotated[
-    str | None, option("Windows", "--span", "7d", "The length of each window by time, in w, d, h, m or s.")
+    str | None,
+    option(
+        "Windows",
+        "--span",
+        "7d",
+        "The length of each window by time, in w, d, h, m or s; mo with --calendar.",
+    ),
 ]
 Step = Annotated[
     str | None, option("Windows", "--step", "1d", "From one window to the next. Default: --span.")
 ]
 Start = Annotated[
     str | None,
-    option("Windows", "--start", "T", "Where the first window starts (ISO 8601; UTC if no offset). Public."),
+    option(
+        "Windows",
+        "--start",
+        "T",
+        "Where the first window starts (ISO 8601; UTC or --calendar's zone). Public.",
+    ),
 ]
 End = Annotated[str | None, option("Windows", "--end", "T", "No window ends after this. Public.")]
+Calendar = Annotated[
+    str | None,
+    option(
+        "Windows",
+        "--calendar",
+        "ZONE",
+        "Windows follow this zone's days and months, such as Europe/Berlin. See also --timezone.",
+    ),
+]
 
 Epsilon = Annotated[
     float | None, option("Privacy", "--epsilon", "E", "The privacy loss for one event, in all.")
@@ -164,12 +186,15 @@ Confidence = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 
 
-def privacy_terms(no_privacy: bool, **options: Any) -> dict[str, Any]:
-    """Those of the privacy options that were set, once it is clear whether the run is private."""
+def privacy_terms(no_privacy: bool, *, optional: bool = False, **options: Any) -> dict[str, Any]:
+    """Those of the privacy options that were set, once it is clear whether the run is private.
+
+    A run that releases nothing need not say, so for it the choice is `optional`.
+    """
     terms = given(**options)
     if no_privacy and terms:
         raise UsageError(f"{flag_name(next(iter(terms)))} and --no-privacy conflict. Drop one of them.")
-    if not no_privacy and "epsilon" not in terms:
+    if not no_privacy and "epsilon" not in terms and (terms or not optional):
         raise UsageError("Pass --epsilon E for a private release, or --no-privacy for the plain answer.")
     if "budget" in terms and "ledger" not in terms:
         raise UsageError("--budget is the total of a ledger. Pass --ledger FILE too.")

@@ -3,24 +3,22 @@
 from dataclasses import fields
 from typing import Annotated, Any
 
-import typer
-
-from dpstream.replay import LogFormat
-
-from . import _format_options as reading
 from . import _options as flags
+from ._flag_groups import with_groups
+from ._format_options import Counts, DryRun, Files, Reading
 from ._job import Columns, Job
 from ._options import given, option, privacy_terms, usage
+from ._running.keeping import Keeping
 from ._statistic import Statistic
 
-_Files = Annotated[
-    list[str],
-    typer.Argument(
-        metavar="FILE...", help="CSV, TSV, JSON Lines or Parquet, compressed or not; - is standard input."
-    ),
-]
 _Key = Annotated[
-    list[str] | None, option("Columns", "--key", "COL[,COL...]", "By name, or by number from 1.")
+    list[str] | None,
+    option(
+        "Columns",
+        "--key",
+        "COL[,COL...]",
+        "By name, or by number from 1. Any COL may be A|B: the first that is not missing.",
+    ),
 ]
 _Weight = Annotated[
     str | None,
@@ -32,10 +30,7 @@ _Edge = Annotated[
 ]
 _Time = Annotated[
     list[str] | None,
-    option("Columns", "--time", "COL[,COL]", "For --span: the time, or the date and the time."),
-]
-_OnInvalid = Annotated[
-    str | None, option("Reading", "--on-invalid", "MODE", "For a bad row: stop (default), skip or clip.")
+    option("Columns", "--time", "COL[,COL...]", "For --span: the time, or its date, clock and offset."),
 ]
 _Until = Annotated[
     str | None,
@@ -49,11 +44,6 @@ _Until = Annotated[
 _Plot = Annotated[
     str | None, option("Windows", "--plot", "FILE", "Draw the private series: .png, .svg or .pdf.")
 ]
-_Checkpoint = Annotated[
-    str | None,
-    option("Keeping", "--checkpoint", "FILE", "Save here, and resume from here. As sensitive as the log."),
-]
-_Every = Annotated[float, option("Keeping", "--checkpoint-every", "SECONDS", "Default: 10.")]
 _Release = Annotated[
     str | None,
     option(
@@ -63,14 +53,12 @@ _Release = Annotated[
         "A checkpoint repeats its release; a new NAME spends --epsilon on a new one.",
     ),
 ]
-_Counts = Annotated[
-    bool,
-    typer.Option("--counts", metavar="", help="Print row counts, which are not private, on standard error."),
-]
 
 
+@with_groups
 def replay(
-    files: _Files,
+    *,
+    files: Files,
     stat: flags.Which,
     p: flags.P = None,
     max_keys: flags.MaxKeys = None,
@@ -99,31 +87,15 @@ def replay(
     step: flags.Step = None,
     start: flags.Start = None,
     end: flags.End = None,
+    calendar: flags.Calendar = None,
     until: _Until = None,
     plot: _Plot = None,
-    checkpoint: _Checkpoint = None,
-    checkpoint_every: _Every = 10.0,
+    keeping: Keeping,
     release: _Release = None,
-    on_invalid: _OnInvalid = None,
-    kind: reading.Kind = None,
-    delimiter: reading.Delimiter = None,
-    encoding: reading.Encoding = None,
-    header: reading.Header = None,
-    skip_rows: reading.SkipRows = 0,
-    comment: reading.Comment = None,
-    quoting: reading.Quoting = None,
-    keep_spaces: reading.KeepSpaces = False,
-    allow_empty_keys: reading.AllowEmptyKeys = False,
-    decimal: reading.DecimalMark = None,
-    weight_map: reading.WeightMap = None,
-    date_order: reading.DateOrder = None,
-    time_format: reading.TimeFormat = None,
-    epoch_unit: reading.EpochUnit = None,
-    timezone: reading.Timezone = None,
-    repeated_hour: reading.RepeatedHour = None,
-    sniff: reading.Sniff = True,
+    reading: Reading,
     as_json: flags.Json = False,
-    counts: _Counts = False,
+    counts: Counts = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Read a log of events and release one statistic, or a series of windows.
 
@@ -139,13 +111,13 @@ def replay(
     values = dict(locals())
     for name in "key", "edge", "time":  # given twice, a list goes on rather than starts again
         values[name] = ",".join(values[name]) if values[name] else None
-    values["quoting"] = LogFormat.quoting if quoting is None else quoting
 
     def those_of(cls: Any) -> dict[str, Any]:
         return {field.name: values[field.name] for field in fields(cls)}
 
     terms = privacy_terms(
         no_privacy,
+        optional=dry_run,
         epsilon=epsilon,
         delta=delta,
         mechanism=mechanism,
@@ -164,14 +136,12 @@ def replay(
             files=files,
             statistic=Statistic(**those_of(Statistic)),
             columns=Columns(**those_of(Columns)),
-            format=reading.build_format(**those_of(LogFormat)),
-            guard_quotes=quoting is None and not no_privacy,
-            on_invalid=on_invalid,
-            checkpoint=checkpoint,
-            checkpoint_every=checkpoint_every,
+            reading=reading,
+            keeping=keeping,
+            no_privacy=no_privacy,
             as_json=as_json,
             counts=counts,
             **{name: terms.pop(name, None) for name in ("ledger", "budget", "release", "until", "plot")},
             terms=terms | given(alpha=alpha, max_weight=max_weight),
         )
-    job.run()
+    job.run(dry=dry_run)

@@ -30,7 +30,8 @@ _APPLIES_TO = {
     "non_strict": {Stat.LIS},
 }
 _LABELS = {
-    Stat.L0: "keys present",
+    Stat.PRESENT: "keys present",
+    Stat.L0: "nonzero keys",
     Stat.DISTINCT: "distinct keys",
     Stat.L2: "L2 norm",
     Stat.SUM: "sum",
@@ -54,12 +55,13 @@ class Statistic:
     step: str | None = None
     start: str | None = None
     end: str | None = None
+    calendar: str | None = None
 
     def __post_init__(self) -> None:
         for name in given(**vars(self)):
             if self.stat not in _APPLIES_TO.get(name, {self.stat}):
                 raise UsageError(f"{flag_name(name)} does not apply to --stat {self.stat}. Drop it.")
-            if name in ("step", "start", "end") and self.span is None:
+            if name in ("step", "start", "end", "calendar") and self.span is None:
                 raise UsageError(f"{flag_name(name)} is for windows by time. Pass --span too.")
         if self.last is not None:
             whole("--last", self.last, at_least=1)
@@ -86,6 +88,8 @@ class Statistic:
         match self.stat:
             case Stat.DISTINCT:
                 return sketches.DistinctCount(**bound)
+            case Stat.PRESENT:
+                return sketches.Present()
             case Stat.SUM:
                 return sketches.Sum()
             case Stat.LIS:
@@ -121,7 +125,8 @@ class Statistic:
         return self.sketch() if self.last is None else SlidingWindow(self.sketch(), events=self.last)
 
     def _schedule(self) -> dict[str, Any]:
-        return {"span": self.span, "step": self.step, "start": self.start, "end": self.end}
+        schedule = {"span": self.span, "step": self.step, "start": self.start, "end": self.end}
+        return schedule | given(calendar=self.calendar)
 
     def _require(self, *names: str) -> None:
         if any(getattr(self, name) is None for name in names):

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 class Batch:
     """One or more valid rows, in the log's order. A column that was not asked for is None.
 
+    A column of `keys`, `users` or `groups` holds strings. It holds bytes if it has a binary id of Parquet's
+    that is not text, or a group in a legacy encoding. Text and its bytes in UTF-8 are the same key.
+
     `position` is a JSON-able dict that stands for everything up to and including this batch; pass it to
     `read_log(resume=...)`. `provisional` marks a file's last row when no line end follows it: its writer may
     not have finished it, so a checkpoint is best taken before such a batch and not after.

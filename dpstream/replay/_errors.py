@@ -17,6 +17,10 @@ class LogError(ValueError):
         self.line = line
 
 
+class RowWarning(UserWarning):
+    """A warning that rests on what some row holds, so that a private run must not show it."""
+
+
 class Stopped(Exception):
     """The consumer closed the log."""
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import queue
 import threading
+import warnings
 import weakref
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
@@ -15,7 +16,7 @@ from dpstream.replay._errors import LogError
 from dpstream.replay._log_format import LogFormat, whole_number
 from dpstream.replay._position import Position
 from dpstream.replay._request import Column, Request, columns_of
-from dpstream.replay._sources import source_for
+from dpstream.replay._sources._folders import Entry, entries_of, in_saved_order
 
 if TYPE_CHECKING:
     from dpstream.replay._steps import Step
@@ -43,10 +44,12 @@ def read_log(
     on_invalid: str = "stop",
     resume: Mapping[str, Any] | None = None,
 ) -> Log:
-    """Read one or more files, in order, as batches. The path "-" is standard input.
+    """Read one or more files or folders, in order, as batches. The path "-" is standard input.
 
-    A column is a name or a number counted from 1. `key` takes one or more, `time` one or (date, time), and
-    `edge` three (u, v, cost). A row is invalid when a cell cannot be read, its weight is outside
+    A column is a name, a number counted from 1, or "a|b" for the first of those that is not missing. `key`
+    takes one or more, `time` one to three (date, time, offset), and `edge` three (u, v, cost).
+
+    A row is invalid when a cell cannot be read, its weight is outside
     [min_weight, max_weight], a vertex outside [0, vertices) or its cost outside [1, max_cost]. `on_invalid`
     is "stop" (raise LogError), "skip", or "clip" (move weights and costs into range, skip the rest).
     `resume` is a `Batch.position` from an earlier run with the same arguments. docs/logs.md has the rules.
@@ -56,7 +59,7 @@ def read_log(
     """
     given = {"key": key, "weight": weight, "value": value, "time": time, "edge": edge}
     given |= {"user": user, "by": by, "metric": metric}
-    counts = {"weight": [1], "value": [1], "time": [1, 2], "edge": [3]}
+    counts = {"weight": [1], "value": [1], "time": [1, 2, 3], "edge": [3]}
     roles = {role: columns_of(role, c, counts.get(role)) for role, c in given.items() if c is not None}
     if not roles:
         raise LogError("no column to read. Pass --key, --weight, --value, --time or --edge.")
@@ -83,7 +86,9 @@ def read_log(
         raise LogError("standard input can be read only once. Pass - once.")
     if resume is not None and "-" in files:
         raise LogError("standard input cannot be read again, so it cannot resume. Save the log to a file.")
-    return Log(files, request, Position() if resume is None else Position.load(resume, len(files)))
+    entries = entries_of(files)
+    start = Position() if resume is None else Position.load(resume, len(entries))
+    return Log(in_saved_order(entries, start.names), request, start)
 
 
 class Log:
@@ -91,21 +96,30 @@ class Log:
 
     The counts cover what has been yielded, a resumed run's earlier part included. They are not private.
 
-    - `files`: the paths, in order.
+    - `files`: the paths, in the order of reading, with a folder's logs in its place.
     - `rows`, `skipped`, `clipped`: rows yielded, rows dropped, and yielded rows that were clipped.
+    - `excluded`: the rows that `where` left out in this run. They are not among the skipped.
     - `first_skipped`: a LogError that explains the first row this run dropped, or None.
     - `bytes_done`, `bytes_total`: progress in the files as stored. The total is None for a pipe.
+    - `readings`: for the index of each file that was read, how it was read, in words.
+    - `alternatives`: the names within any "a|b" that have supplied a cell.
+    - `in_last_file`: whether the latest batch is from the last file, in a run without folders.
     """
 
-    def __init__(self, files: list[str], request: Request, start: Position) -> None:
-        sources = [source_for(file) for file in files]
-        sizes = [source.size() for source in sources]
+    def __init__(self, entries: list[Entry], request: Request, start: Position) -> None:
+        sizes = [entry.source.size() for entry in entries]
         self.bytes_total = None if None in sizes else sum(size or 0 for size in sizes)
         self.bytes_done = 0
         self.rows, self.skipped, self.clipped = start.rows, start.skipped, start.clipped
         self.first_skipped: LogError | None = None
-        self.files = tuple(files)
-        self._work = (sources, request, start)
+        self.excluded = 0
+        self.readings: dict[int, str] = {}
+        self.alternatives: set[str] = set()
+        self.in_last_file = False
+        self.files = tuple(entry.path for entry in entries)
+        self._last_file = None if any(entry.in_folder for entry in entries) else len(entries) - 1
+        self._warned: set[str] = set()
+        self._work = (entries, request, start)
         self._steps: queue.Queue[Step | BaseException | None] = queue.Queue(_READ_AHEAD)
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
@@ -126,12 +140,23 @@ class Log:
                 if step is None:
                     break
                 raise step
-            self.rows, self.skipped, self.clipped = step.at.rows, step.at.skipped, step.at.clipped
-            self.bytes_done = step.bytes_done
-            self.first_skipped = self.first_skipped or step.first_skipped
+            self._note(step)
             if step.batch is not None:
                 return step.batch
         raise StopIteration
+
+    def _note(self, step: Step) -> None:
+        self.rows, self.skipped, self.clipped = step.counts
+        self.excluded += step.excluded
+        self.bytes_done, self.in_last_file = step.bytes_done, step.file == self._last_file
+        self.first_skipped = self.first_skipped or step.first_skipped
+        if step.remarks is not None:
+            self.readings[step.file] = step.remarks.reading
+            self.alternatives |= step.remarks.alternatives
+            for warning in step.remarks.warnings:
+                if str(warning) not in self._warned:
+                    self._warned.add(str(warning))
+                    warnings.warn(warning, stacklevel=3)
 
     def close(self) -> None:
         """Stop reading and release the files."""

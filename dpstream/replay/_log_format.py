@@ -2,19 +2,20 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from numbers import Real
 from typing import Any
 
 from dpstream.replay._errors import LogError, shown
+from dpstream.replay._where import Condition
 
 MAX_LINE_BYTES = 8 << 20
 MAX_JSON_DEPTH = 128
 
 _CHOICES = {
-    "kind": (None, "csv", "tsv", "jsonl", "parquet"),
+    "kind": (None, "csv", "tsv", "jsonl", "parquet", "clf"),
     "quoting": ("multiline", "guarded", "line", "none"),
     "decimal": (None, ".", ","),
     "date_order": (None, "dmy", "mdy", "ymd"),
@@ -51,6 +52,7 @@ class LogFormat:
     timezone: str | None = None
     repeated_hour: str | None = None
     sniff: bool = True
+    where: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -58,6 +60,9 @@ class LogFormat:
                 allowed = ", ".join(repr(choice) for choice in choices if choice)
                 raise LogError(f"--{name.replace('_', '-')} {getattr(self, name)!r} is not one of {allowed}.")
         object.__setattr__(self, "skip_rows", whole_number("--skip-rows", self.skip_rows, least=0))
+        object.__setattr__(self, "where", (self.where,) if isinstance(self.where, str) else tuple(self.where))
+        for condition in self.where:
+            Condition.parse(condition)
         if self.delimiter is not None:
             object.__setattr__(self, "delimiter", _DELIMITER_NAMES.get(self.delimiter, self.delimiter))
             _check_character("--delimiter", self.delimiter)

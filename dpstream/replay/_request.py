@@ -1,14 +1,15 @@
 """Which columns to read, and the limits on each row."""
 
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 from dpstream.replay._errors import LogError, listed, shown
 from dpstream.replay._log_format import LogFormat
+from dpstream.replay._where import Condition
 
 Column = str | int
 _MAX_COLUMN_NUMBER = 1_000_000
@@ -23,43 +24,97 @@ class Request:
     vertices: int | None
     max_cost: int | None
     on_invalid: str
+    partitions: Mapping[str, bytes] = field(default_factory=dict)  # the columns that the file's path gives
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        return [Condition.parse(text) for text in self.format.where]
+
+    @cached_property
+    def asked(self) -> list[Column]:
+        """The columns as the flags give them."""
+        in_roles = (column for role in self.roles.values() for column in role)
+        return list(dict.fromkeys([*in_roles, *(condition.column for condition in self.conditions)]))
+
+    @cached_property
+    def constants(self) -> dict[Column, bytes]:
+        """The choices that are partitions, and their text."""
+        names, values = list(self.partitions), list(self.partitions.values())
+        named = (choice for column in self.asked for choice in choices(column) if isinstance(choice, str))
+        return {choice: values[found[-1]] for choice in named if (found := matches(choice, names))}
 
     @cached_property
     def columns(self) -> list[Column]:
-        return list(dict.fromkeys(column for role in self.roles.values() for column in role))
+        """What a format is to cut: every choice of every column, but for partitions."""
+        each = (choice for column in self.asked for choice in choices(column))
+        return [choice for choice in dict.fromkeys(each) if choice not in self.constants]
+
+    @cached_property
+    def _needed(self) -> list[Column]:
+        return [column for column in self.asked if not self.constants.keys() & choices(column)]
 
     @cached_property
     def names(self) -> list[str]:
-        """The columns that can only be names."""
-        return [str(column) for column in self.columns if column_number(column) is None]
+        """The columns that the file must have, and that can only be names."""
+        return [
+            str(column)
+            for column in self._needed
+            if not all(map(column_number, choices(column)[1:] or [column]))
+        ]
+
+    @property
+    def by_name(self) -> bool:
+        return bool(self.names) or not self._needed
 
     @property
     def headerless(self) -> bool:
-        """Whether delimited text begins with a row."""
-        return not (bool(self.names) if self.format.header is None else self.format.header)
+        """Whether text that is not JSON begins with a row."""
+        header = self.by_name if self.format.header is None else self.format.header
+        return self.format.kind == "clf" or not header
 
     def flag(self, column: Column) -> str:
-        return "--" + next(role for role, columns in self.roles.items() if column in columns)
+        return "--" + next((role for role, columns in self.roles.items() if column in columns), "where")
 
-    def locate(self, header: list[str]) -> list[int]:
-        """Each column's index in `header`: by exact name, else by name in any case, else by number."""
-        places = []
-        for column in self.columns:
-            found = matches(column, header) if isinstance(column, str) else []
-            number = column_number(column)
-            if len(found) > 1:
-                numbers = " and ".join(str(place + 1) for place in found[:5])
-                raise LogError(
-                    f"columns {numbers} are both named {shown(str(column))}. Give {self.flag(column)} "
-                    "the number of the one you mean."
-                )
-            if not found and (number is None or number > len(header)):
+    def locate(self, header: list[str]) -> list[int | None]:
+        """The index in `header` of each of `columns`, or None for a choice that is not used."""
+        places: dict[Column, int] = {}
+        for column in self.asked:
+            for choice in choices(column):
+                if (
+                    choice not in self.constants
+                    and (place := self._place(choice, column, header)) is not None
+                ):
+                    places[choice] = place
+                if column in places:
+                    break
+            if column in self._needed and not places.keys() & choices(column):
                 raise LogError(
                     f"there is no column {shown(str(column))} for {self.flag(column)}. The columns are "
-                    f"{listed([name.strip() for name in header])}."
+                    f"{listed([*(name.strip() for name in header), *self.partitions])}."
                 )
-            places.append(found[0] if found else int(column) - 1)
-        return places
+        return [places.get(column) for column in self.columns]
+
+    def _place(self, choice: Column, column: Column, header: list[str]) -> int | None:
+        """By exact name, else by name in any case, else by number."""
+        found = matches(choice, header) if isinstance(choice, str) else []
+        if len(found) > 1:
+            numbers = " and ".join(str(place + 1) for place in found[:5])
+            raise LogError(
+                f"columns {numbers} are both named {shown(str(choice))}. Give {self.flag(column)} "
+                "the number of the one you mean."
+            )
+        number = column_number(choice)
+        return found[0] if found else number - 1 if number and number <= len(header) else None
+
+
+def choices(column: Column) -> tuple[Column, ...]:
+    """What may stand for a column, in order: its very name, and then its alternatives.
+
+    >>> choices("after.id | before.id"), choices("|x|")
+    (('after.id | before.id', 'after.id', 'before.id'), ('|x|',))
+    """
+    parts = [part.strip() for part in str(column).split("|")]
+    return (column, *parts) if len(parts) > 1 and all(parts) else (column,)
 
 
 def matches(name: str, header: list[str]) -> list[int]:

@@ -297,7 +297,7 @@ def test_standard_input_and_a_closed_pipe():
     text = Path("log.csv").read_bytes()
     assert (
         subprocess.run(command, input=text, capture_output=True).stdout
-        == b"keys present: 600 (not private)\n"
+        == b"nonzero keys: 600 (not private)\n"
     )
     read_end, write_end = os.pipe()
     os.close(read_end)

@@ -20,7 +20,7 @@ from tests.replay.samples import KW, LOGS
         (parquet({"a": [1], "w": [1]}), "log", "The columns are 'a', 'w'"),
         (parquet({"k": [1.0, float("nan")], "w": [1, 1]}), "log", "row 2: the key .* is empty"),
         (parquet({"k": ["a", "b"], "w": [1, None]}), "log", "row 2: the weight is empty"),
-        (parquet({"k": [b"a", b"\xff"], "w": [1, 1]}), "log", "row 2: key"),
+        (parquet({"k": ["a", "\0"], "w": [1, 1]}), "log", "row 2: key"),
         ('[{"k": 1, "w": 1}]', "log.json", "one object a line"),
         (
             '\n{"key": 1, "w": 1}',

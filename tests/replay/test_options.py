@@ -1,33 +1,25 @@
-import inspect
 from dataclasses import fields
-from typing import get_args
 
 import pytest
 import typer
 from typer.testing import CliRunner
 
-from dpstream.cli import _format_options as options
+from dpstream.cli._flag_groups import with_groups
+from dpstream.cli._format_options import Reading
 from dpstream.replay import LogError, LogFormat
 from tests.replay.helpers import open_log, write
 
 
 def test_every_field_has_a_flag_of_its_name():
-    aliases = [alias for name, alias in vars(options).items() if name[0].isupper() and get_args(alias)]
-    by_flag = {get_args(alias)[1].default.split("/")[0]: alias for alias in aliases}
-    built = []
+    app, built = typer.Typer(), []
 
-    def command(**flags):
-        built.append(options.build_format(**flags))
+    @app.command()
+    @with_groups
+    def command(reading: Reading):
+        built.append(reading.format())
 
-    command.__annotations__ = {f.name: by_flag["--" + f.name.replace("_", "-")] for f in fields(LogFormat)}
-    command.__signature__ = inspect.Signature(
-        [
-            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=alias)
-            for f, alias in zip(fields(LogFormat), command.__annotations__.values(), strict=True)
-        ]
-    )
-    app = typer.Typer()
-    app.command()(command)
+    flags = {param.opts[0] for param in typer.main.get_command(app).params}
+    assert {"--" + field.name.replace("_", "-") for field in fields(LogFormat)} <= flags
     CliRunner().invoke(app, [])
     CliRunner().invoke(app, ["--no-header", "--delimiter", "tab", "--weight-map", "+=1,-=-1"])
     assert built == [LogFormat(), LogFormat(header=False, delimiter="\t", weight_map={"+": 1, "-": -1})]
@@ -36,7 +28,7 @@ def test_every_field_has_a_flag_of_its_name():
 @pytest.mark.parametrize("text", ["add", "1", "add=x", "a=1,a=2", "a=1,A=2", ""])
 def test_bad_weight_maps(text):
     with pytest.raises(LogError, match="--weight-map"):
-        options.build_format(weight_map=[text])
+        Reading(weight_map=[text])
 
 
 @pytest.mark.parametrize(
@@ -47,6 +39,7 @@ def test_bad_weight_maps(text):
         {"time_format": "%Y %Z"},
         {"key": 0}, {"key": []}, {"edge": [1, 2]}, {"max_weight": 1.5}, {"max_weight": float("nan")},
         {"vertices": 0}, {"on_invalid": "ignore"}, {"weight_map": {"a": 1}},
+        {"where": "k"}, {"where": "=a"}, {"where": "k>=4"}, {"where": "k==a"}, {"where": 'k="a'},
     ],
     ids=str,
 )  # fmt: skip
@@ -58,5 +51,3 @@ def test_bad_options_are_refused_before_reading(folder, bad):
 def test_a_missing_file_is_refused_before_any_is_read(folder):
     with pytest.raises(LogError, match=r"gone\.csv: No such file"):
         open_log([write(folder, "k\n"), folder / "gone.csv"], key="k")
-    with pytest.raises(LogError, match="folder"):
-        open_log(folder, key="k")

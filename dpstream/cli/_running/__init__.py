@@ -1,1 +1,1 @@
-"""What every command that reads a log does: take its turn, resume, feed, and show progress."""
+"""What every command that reads a log does: take its turn, resume, feed, show progress, or only look."""

@@ -12,6 +12,13 @@ from dpstream.replay._position import Position
 from .checkpoint import Checkpoint, Target, summary_of
 
 
+def add_events(summary: Any, batch: Batch) -> None:
+    columns = (batch.keys, batch.values, batch.edges)
+    items = next((column for column in columns if column is not None), None)
+    times = {} if batch.times is None else {"times": batch.times}
+    summary.update_many(np.zeros(len(batch), np.int64) if items is None else items, batch.weights, **times)
+
+
 def feed(
     log: Log,
     target: Target,
@@ -20,12 +27,14 @@ def feed(
     advanced: Callable[[], None],
     *,
     still_growing: bool,
+    add: Callable[[Any, Batch], None] = add_events,
 ) -> None:
     """Feed every batch, saving at most once in `every` seconds and at the end.
 
     A last row with no line end is never saved, since its writer may not have finished it. If the log is
     `still_growing` it is not fed either: its two readings could reach two sets of windows for one payment.
     Only the last file can be growing, and only its last row may wait, so no row decides whether others count.
+    In a folder none waits, since one row can add a file, and so change which is the last.
     """
     position = None if checkpoint is None else checkpoint.position
     due = time.monotonic() + every
@@ -41,31 +50,23 @@ def feed(
         unfinished.append(batch)
         if not batch.provisional or (still_growing and not _must_wait(batch, log)):
             while unfinished:
-                _add(summary_of(target), unfinished.pop(0))
+                add(summary_of(target), unfinished.pop(0))
             position = batch.position
             if time.monotonic() >= due:
                 save()
         advanced()
     save()
     for batch in [] if still_growing else unfinished:
-        _add(summary_of(target), batch)
+        add(summary_of(target), batch)
 
 
 def _must_wait(batch: Batch, log: Log) -> bool:
-    marks = Position.load(batch.position, len(log.files)).files
-    if len(marks) < len(log.files):
+    if not log.in_last_file:
         return False
-    if marks[-1].unfinished == "quote":
+    if Position.load(batch.position, len(log.files)).files[-1].unfinished == "quote":
         raise LogError(
             "a quote is still open at the end, and --until cannot tell whether the lines after it are rows. "
             "Wait until the cell is written, or mend the quote, or run without --quoting multiline.",
             file=log.files[-1],
         )
     return True
-
-
-def _add(summary: Any, batch: Batch) -> None:
-    columns = (batch.keys, batch.values, batch.edges)
-    items = next((column for column in columns if column is not None), None)
-    times = {} if batch.times is None else {"times": batch.times}
-    summary.update_many(np.zeros(len(batch), np.int64) if items is None else items, batch.weights, **times)

@@ -6,7 +6,9 @@ import numpy as np
 
 from dpstream.replay._cells._block import Array, Block, Cells
 from dpstream.replay._cells._keys import read_keys
-from dpstream.replay._cells._numbers import LARGEST, read_floats, read_integers, read_words
+from dpstream.replay._cells._numbers import LARGEST, lone_dashes, read_floats, read_integers, read_words
+from dpstream.replay._cells._select import select
+from dpstream.replay._cells._split_times import whole_times
 from dpstream.replay._cells._times import read_times
 from dpstream.replay._request import Request
 
@@ -18,8 +20,9 @@ def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
     import pyarrow as pa
 
     form, bad = request.format, block.faults.bad
+    selected = select(block, request)
     cells = {
-        role: [block.columns[request.columns.index(column)] for column in columns]
+        role: [selected[column] if role in _TEXT_FIELDS else selected[column].as_text() for column in columns]
         for role, columns in request.roles.items()
     }
     clipped = np.zeros(len(bad), np.bool_)
@@ -27,7 +30,7 @@ def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
     for role, field in _TEXT_FIELDS.items():
         if role in cells:
             names = request.roles[role]
-            keys = [read_keys(c, block, repr(name), form) for c, name in zip(cells[role], names, strict=True)]
+            keys = [read_keys(selected[name], block, repr(name), form, ids=role != "by") for name in names]
             fields[field] = pa.Table.from_batches(
                 [pa.RecordBatch.from_arrays(keys, names=list(map(str, names)))]
             )
@@ -40,7 +43,7 @@ def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
     if "edge" in cells:
         fields["edges"] = _edges(cells["edge"], block, request, clipped)
     if "time" in cells:
-        fields["times"] = read_times(cells["time"], block, form)
+        fields["times"] = read_times(whole_times(cells["time"], block, form), block, form)
     if bad.any():
         good = ~bad
         bits = pa.py_buffer(np.packbits(good, bitorder="little"))
@@ -55,11 +58,9 @@ def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:
 
 def _weights(cells: Cells, block: Block, request: Request, clipped: Array) -> Array:
     least, most, clip = request.min_weight, request.max_weight, request.on_invalid == "clip"
-    if request.format.weight_map:
-        weights = read_words(cells, block, request.format.weight_map)
-    else:
-        saturate = clip and least is not None, clip and most is not None
-        weights = read_integers(cells, block, "weight", request.format, saturate=saturate)
+    weights = _unlimited_weights(
+        cells, block, request, (clip and least is not None, clip and most is not None)
+    )
     low, high = -LARGEST if least is None else least, LARGEST if most is None else most
     if low <= weights.min() and weights.max() <= high:
         return weights
@@ -86,6 +87,40 @@ def _weights(cells: Cells, block: Block, request: Request, clipped: Array) -> Ar
         )  # a deletion never becomes an insertion
     block.faults.add(outside, cause)
     return within
+
+
+def _unlimited_weights(cells: Cells, block: Block, request: Request, saturate: tuple[bool, bool]) -> Array:
+    form, words = request.format, request.format.weight_map
+    if words and list(words) != ["-"]:
+        return read_words(cells, block, words)
+    if words:  # a column of numbers, with a dash where there is none
+        dashes = lone_dashes(*cells[:3])
+        cells = cells.where(dashes, Cells.repeated(b"%d" % words["-"], len(dashes)))
+    weights = read_integers(cells, block, "weight", form, saturate=saturate)
+    if block.headerless and not words:
+        _refuse_dashes_among_numbers(cells, weights, block)
+    return weights
+
+
+def _refuse_dashes_among_numbers(cells: Cells, weights: Array, block: Block) -> None:
+    """Among signs a dash is -1, and among amounts it is none. Other rows can only stop the run."""
+    valid, seen = ~block.faults.bad, block.weights_seen
+    rows = {"sign": lone_dashes(*cells[:3]) & valid, "number": (np.abs(weights) != 1) & valid}
+    so_far = [
+        np.logical_or.accumulate(found) | (kind in seen)
+        for kind, found in rows.items()
+        if found.any() or kind in seen
+    ]
+    seen.update(kind for kind, found in rows.items() if found.any())
+    if len(so_far) == 2:
+        block.faults.add(
+            so_far[0] & so_far[1],
+            lambda _: (
+                "the weights include both amounts and a lone '-', which may mean none or -1. Pass "
+                "--weight-map -=0 or --weight-map -=-1; or, for an access log, --kind clf."
+            ),
+            fatal=True,
+        )
 
 
 def _edges(cells: list[Cells], block: Block, request: Request, clipped: Array) -> Array:

@@ -34,6 +34,8 @@ def read_integers(
 
     def read(text: str, kind: int) -> int:
         hint = "If the column holds words or signs, pass --weight-map, such as add=1,remove=-1. "
+        if text == "-":
+            hint = "If a dash stands for none, pass --weight-map -=0. "
         hint = hint * (what == "weight") + "If this line is a header, pass --header. " * block.headerless
         number = Decimal(_spelling(text, kind, block, what, form, hint))
         if number != number.to_integral_value():
@@ -225,6 +227,15 @@ def _copy_with_points(data: Array, starts: Array, ends: Array, out: Array, offse
                 out[size] = 46 if at(data, p) == 44 else at(data, p)
                 size += 1
         offsets[row + 1] = size
+
+
+@kernel
+def lone_dashes(data: Array, starts: Array, ends: Array) -> Array:
+    found = np.empty(len(starts), np.bool_)
+    for row in range(len(starts)):
+        start, end = trimmed(data, at(starts, row), at(ends, row))
+        found[row] = end - start == 1 and at(data, start) == 45
+    return found
 
 
 @kernel

@@ -1,11 +1,13 @@
 """Content to cells: each format cuts its rows into the same blocks, and reads no cell itself."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
-from dpstream.replay._cells._block import Block
+from dpstream.replay._cells._block import Block, Remarks
 from dpstream.replay._errors import LogError
+from dpstream.replay._formats._clf import clf_blocks
 from dpstream.replay._formats._csv import csv_blocks
 from dpstream.replay._formats._guess import guess_kind, truly_wide
 from dpstream.replay._formats._jsonl import jsonl_blocks
@@ -19,9 +21,10 @@ from dpstream.replay._sources._lines import Lines
 class Format(Protocol):
     def __call__(
         self, content: Content, request: Request, resume: Mark | None, whole: bool
-    ) -> Iterator[Block | Mark]:
+    ) -> Iterator[Block | Mark | Remarks]:
         """The blocks after `resume`, and last the mark of the end. With `whole`, nothing may follow `resume`.
 
+        Remarks that hold for the whole file may come first.
         How one row is cut must not depend on another row.
         """
 
@@ -32,6 +35,7 @@ _OF_LINES: dict[str | None, Callable[[Lines, Request], Iterator[Block]]] = {
     "csv": partial(csv_blocks, usual=","),
     "tsv": partial(csv_blocks, usual="\t"),
     "jsonl": jsonl_blocks,
+    "clf": clf_blocks,
 }
 _KINDS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".parquet": "parquet"}
 _KINDS |= dict.fromkeys([".jsonl", ".ndjson", ".json"], "jsonl")
@@ -53,7 +57,7 @@ def _text_blocks(
         yield resume
         return
     lines.skip(form.skip_rows)
-    if kind is None and request.names and not form.delimiter and form.sniff:
+    if kind is None and request.by_name and not form.delimiter and form.sniff:
         kind = guess_kind(lines)
     if lines.overruled and not form.skip_rows and (kind == "jsonl" or request.headerless):
         raise LogError(
@@ -63,5 +67,9 @@ def _text_blocks(
     blocks = _OF_LINES[kind](lines, request)
     if resume is not None:
         lines.skip_to(resume, whole=False)
-    yield from blocks
+    # The mark of UTF-8 does not count: it may be the first row's, which must not decide about other rows.
+    decoded = form.encoding is not None or lines.encoding != "utf-8"
+    for block in blocks:
+        block.remarks.reading += f", in {lines.encoding}" * decoded
+        yield replace(block, decoded=decoded)
     yield lines.mark()

@@ -8,16 +8,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dpstream.replay._cells._block import ESCAPED, TEXT, Array, Block, Faults, after_marks, at
+from dpstream.replay._cells._block import ESCAPED, TEXT, Array, Block, Faults, Remarks, after_marks, at
 from dpstream.replay._formats._csv_header import ANY_WIDTH, SWALLOWED, Layout, find_layout
-from dpstream.replay._formats._cutting import Rows, cut_rows
+from dpstream.replay._formats._cutting import Rows, cut_rows, placed
 from dpstream.replay._log_format import MAX_LINE_BYTES
 from dpstream.replay._request import Request
 from dpstream.replay._sources._lines import Lines
 from sketches._core.kernels.jit import inline, kernel
 
 _BLANK, _ENDS_CELL, _ENDS_LINE, _QUOTE = 1, 2, 4, 8  # a byte's classes
-_RAGGED, _MISQUOTED, _TANGLED, _SWALLOWING, _IGNORED = 1, 2, 3, 4, 5  # a row's state
+_RAGGED, _MISQUOTED, _TANGLED, _SWALLOWING, _IGNORED, _BACKSLASHED = 1, 2, 3, 4, 5, 6  # a row's state
+_BACKSLASH = (
+    'a backslash stands before a quote (\\"), but in CSV a quote inside a cell is doubled (""). Export the '
+    "log that way, or pass --quoting none if no cell holds the delimiter, or --kind clf for an access log."
+)
 
 
 def csv_blocks(text: Lines, request: Request, usual: str | None) -> Iterator[Block]:
@@ -33,8 +37,8 @@ def _blocks(text: Lines, request: Request, layout: Layout) -> Iterator[Block]:
         classes[ord(layout.delimiter)] = _ENDS_CELL
     classes[[10, 13]] = _ENDS_CELL | _ENDS_LINE
     classes[34] = 0 if form.quoting == "none" else _QUOTE
-    places = sorted(set(layout.places))
-    slots = np.full(places[-1] + 1, -1, np.int64)
+    places = sorted(place for place in {*layout.places, layout.beside_time} if place is not None)
+    slots = np.full(max(places, default=0) + 1, -1, np.int64)
     slots[places] = range(len(places))
     header = np.frombuffer(layout.header, np.uint8)
     guarded = form.quoting == "guarded"
@@ -45,14 +49,19 @@ def _blocks(text: Lines, request: Request, layout: Layout) -> Iterator[Block]:
     def cut(data: Array, final: bool, line: int, rows: Rows) -> tuple[int, int, int]:
         return _cut(data, final, line, classes, slots, header, overlong, *rules, *rows)
 
+    weights_seen: set[str] = set()
     for columns, rows, mark in cut_rows(text, len(places), cut, _undouble, trust_rows=guarded):
+        cells = dict(zip(places, columns, strict=True))
         yield Block(
-            [columns[slots[place]] for place in layout.places],
+            placed(cells, layout.places, len(rows.lines)),
             _faults(rows, layout, request),
             mark,
+            Remarks(layout.in_words),
             semicolons=layout.delimiter == ";",
             headerless=layout.most == ANY_WIDTH,
             suspects=layout.suspects,
+            beside_time=None if layout.beside_time is None else cells[layout.beside_time],
+            weights_seen=weights_seen,
         )
 
 
@@ -69,7 +78,10 @@ def _faults(rows: Rows, layout: Layout, request: Request) -> Faults:
         return f"the row has {count} cell{'s' * int(count != 1)} (split at {between}), but {rule}. {way_out}"
 
     faults = Faults(rows.lines, skip=request.on_invalid != "stop")
+    if not rows.states.any():
+        return faults
     faults.add(rows.states == _RAGGED, ragged)
+    faults.add(rows.states == _BACKSLASHED, lambda _: _BACKSLASH)
     faults.add(
         rows.states == _MISQUOTED,
         lambda _: (
@@ -239,8 +251,13 @@ def _cut(
             state = _IGNORED
         if state != _IGNORED:
             lines[np.uint64(row)], states[np.uint64(row)] = line, state
+            if cells < len(slots) and at(slots, len(slots) - 1) >= 0:  # only the cell beside a time may lack
+                starts[-1, row], ends[-1, row], types[-1, row] = 0, 0, TEXT
             if state != 0:
                 details[row] = cells
+                for q in range(first + 1, p if state <= _MISQUOTED else 0):
+                    if at(classes, at(data, q)) & _QUOTE and at(data, q - 1) == 92:
+                        states[row] = _BACKSLASHED
                 for slot in range(len(starts)):
                     starts[slot, row], ends[slot, row], types[slot, row] = 0, 0, TEXT
             row += 1

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dpstream.replay._errors import LogError
-from dpstream.replay._request import Request, column_number, matches
+from dpstream.replay._request import Request, choices, column_number, matches
 from dpstream.replay._sources._lines import Lines
 
 ANY_WIDTH = 2**31  # `Layout.most` for a log without a header
@@ -17,16 +17,24 @@ SWALLOWED = (
     "a quoted cell spans lines that could be rows of their own, so its quotes may be strays. Pass --quoting "
     "multiline if it is one cell, or --quoting line if no cell holds a line break."
 )
+_ZONE_NAME = re.compile(r"(?i)offset|zone|\btz|tz\b|utc|gmt|am.?pm")
+_ACCESS_LOG = re.compile(rb'\S+ \S+ .* \[[^]]+\] "')
 _HEADER_HINT = "If the header is lower down, pass --skip-rows; if there is none, give columns by number."
 
 
 class Layout(NamedTuple):
     delimiter: str  # " " stands for any run of spaces and tabs
-    places: list[int]  # the index of each requested column
+    places: list[int | None]  # the index of each of Request.columns
     fewest: int  # cells in a row
     most: int  # cells in a row, not counting empty ones at its end
     header: bytes = b""
     suspects: str = ""  # characters that, in a key, suggest the delimiter was wrongly assumed
+    beside_time: int | None = None  # the index of a column that may hold the rest of the time
+
+    @property
+    def in_words(self) -> str:
+        between = {" ": "spaces", "\t": "tabs", "\n": "line ends"}.get(self.delimiter, repr(self.delimiter))
+        return f"text split at {between}, {'without' if self.most == ANY_WIDTH else 'under'} a header"
 
 
 class _Line(NamedTuple):
@@ -50,7 +58,7 @@ class _Line(NamedTuple):
 
 def find_layout(text: Lines, request: Request, usual: str | None) -> Layout:
     """Consume everything above the first row."""
-    if request.format.header is None and not request.names and set(request.roles) == {"key"}:
+    if request.format.header is None and not request.by_name and set(request.roles) <= {"key", "user", "by"}:
         # With any other column a header is a bad row, so it cannot pass unnoticed.
         raise LogError(
             "columns are given by number, so the first line may be a row. Pass --header or --no-header."
@@ -75,20 +83,37 @@ def find_layout(text: Lines, request: Request, usual: str | None) -> Layout:
     # With one column, a row that repeats the header may well be an event.
     repeat = next(text.ahead()).rstrip(b"\r\n") if found.filled > 1 and found.lines == 1 else b""
     text.skip(found.lines)
-    return Layout(found.delimiter, places, max(named, max(places) + 1), len(found.cells), repeat)
+    beside = _beside_time(request, places)
+    if beside and found.delimiter != " " and not _ZONE_NAME.search("".join(found.cells[beside : beside + 1])):
+        beside = None
+    return Layout(found.delimiter, places, max(named, _reach(places)), len(found.cells), repeat, "", beside)
+
+
+def _reach(places: list[int | None]) -> int:
+    return max((place + 1 for place in places if place is not None), default=1)
+
+
+def _beside_time(request: Request, places: list[int | None]) -> int | None:
+    """The column after the time's last, unless it has a role of its own."""
+    located = dict(zip(request.columns, places, strict=True))
+    for choice in choices(request.roles["time"][-1]) if "time" in request.roles else ():
+        if (place := located.get(choice)) is not None:
+            return None if place + 1 in places else place + 1
+    return None
 
 
 def _headerless(request: Request, usual: str | None) -> Layout:
     if request.names:
         name = request.names[0]
         raise LogError(f"with --no-header, {request.flag(name)} takes a column's number, not {name!r}.")
-    places = [(column_number(column) or 0) - 1 for column in request.columns]
+    places = [None if number is None else number - 1 for number in map(column_number, request.columns)]
     delimiter, suspects = request.format.delimiter, ""
-    if delimiter is None and max(places) == 0:
+    if delimiter is None and _reach(places) == 1:
         # No row can be short of cells, so a wrong delimiter would pass unnoticed.
         delimiter = usual or "\n"
         suspects = _DELIMITERS.replace(usual, "") if usual else _DELIMITERS + " "
-    return Layout(delimiter or usual or " ", places, max(places) + 1, ANY_WIDTH, suspects=suspects)
+    beside = _beside_time(request, places)
+    return Layout(delimiter or usual or " ", places, _reach(places), ANY_WIDTH, b"", suspects, beside)
 
 
 def _find_header(text: Lines, request: Request, delimiters: str, usual: str | None) -> _Line:
@@ -110,12 +135,12 @@ def _find_header(text: Lines, request: Request, delimiters: str, usual: str | No
             continue
         readings = [_split(text, delimiter, request) for delimiter in delimiters]
         plain = all(len(reading.cells) == 1 for reading in readings)
-        if plain and len(delimiters) > 1 and usual is None and likeliest is None and len(request.columns) > 1:
+        if plain and len(delimiters) > 1 and usual is None and likeliest is None and len(request.asked) > 1:
             readings.append(_split(text, " ", request))
         if not request.names:
             return _by_shape(readings, usual)
         for reading in readings:
-            hits = sum(bool(matches(name, reading.cells)) for name in request.names)
+            hits = sum(_holds(reading, name) for name in request.names)
             # One name can also be a row's value, so then the lines above must be narrower, as titles are.
             if hits == len(request.names) and (hits > 1 or reading.filled > widest.get(reading.delimiter, 0)):
                 return reading
@@ -132,12 +157,18 @@ def _find_header(text: Lines, request: Request, delimiters: str, usual: str | No
         request.locate(likeliest.cells)
     except LogError as error:
         hint = _HEADER_HINT
-        if "\ufffd" in "".join(likeliest.cells):
+        if _ACCESS_LOG.match(likeliest.delimiter.join(likeliest.cells)[:1000].encode()):
+            hint = "If this is an access log of Apache or nginx, pass --kind clf."
+        elif "\ufffd" in "".join(likeliest.cells):
             hint = "The header is not valid text in this encoding: pass --encoding, such as cp1252."
         elif len(likeliest.cells) == 1:
             hint = f"If these are several, pass --delimiter. {hint}"
         raise LogError(f"{error.cause} {hint}", line=likeliest.number) from None
     raise LogError(f"no header was found. {_HEADER_HINT}")
+
+
+def _holds(line: _Line, name: str) -> bool:
+    return any(matches(str(choice), line.cells) for choice in choices(name))
 
 
 def _by_shape(readings: list[_Line], usual: str | None) -> _Line:

@@ -1,11 +1,11 @@
 """The loop that every text format shares: cut what has arrived into rows, and keep the rest for later."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from dpstream.replay._cells._block import ESCAPED, TEXT, Array, Cells, read_only
+from dpstream.replay._cells._block import ABSENT, ESCAPED, TEXT, Array, Cells, read_only
 from dpstream.replay._position import Mark
 from dpstream.replay._sources._lines import Lines
 
@@ -41,9 +41,18 @@ Unescaper = Callable[[Array, Array, Array, Array], None]
 
 
 def cut_rows(
-    text: Lines, width: int, cut: Cutter, unescape: Unescaper, *, trust_rows: bool = False
+    text: Lines,
+    width: int,
+    cut: Cutter,
+    unescape: Unescaper,
+    *,
+    trust_rows: bool = False,
+    unescaped: int = TEXT,
 ) -> Iterator[tuple[list[Cells], Rows, Mark]]:
-    """With `trust_rows`, a quote left open above whole rows is a stray, not a cell still being written."""
+    """With `trust_rows`, a quote left open above whole rows is a stray, not a cell still being written.
+
+    `unescaped` is the type of a cell whose escapes have been read.
+    """
 
     def attempt(data: bytes, size: int, *, final: bool) -> tuple[Array, Rows, int, int]:
         array = np.frombuffer(data, np.uint8, size)
@@ -57,7 +66,7 @@ def cut_rows(
         added = max(0, used - len(text.data))
         text.take(used - added, lines=lines - added)
         if len(rows.lines):
-            yield _columns(array, rows, unescape), rows, text.mark(unfinished)
+            yield _columns(array, rows, unescape, unescaped), rows, text.mark(unfinished)
 
     while True:
         if size := text.ended():
@@ -75,13 +84,18 @@ def cut_rows(
             yield from consume(array, rows, used, lines, "quote" if open_quote else "line")
 
 
-def _columns(data: Array, rows: Rows, unescape: Unescaper) -> list[Cells]:
+def placed(cells: Mapping[int, Cells], places: Sequence[int | None], count: int) -> list[Cells]:
+    """The columns at the `places` that `Request.locate` gave."""
+    return [Cells.repeated(b"", count, ABSENT) if place is None else cells[place] for place in places]
+
+
+def _columns(data: Array, rows: Rows, unescape: Unescaper, unescaped: int) -> list[Cells]:
     columns = []
     for starts, ends, types in zip(rows.starts, rows.ends, rows.types, strict=True):
         own, escaped = data, types == ESCAPED
         if escaped.any():
             own = data.copy()
             unescape(own, starts, ends, np.flatnonzero(escaped))
-            types[escaped] = TEXT
+            types[escaped] = unescaped
         columns.append(Cells(read_only(own), starts, ends, types))
     return columns

@@ -3,27 +3,46 @@
 pyarrow's reader is not used: it gives a column one type, so that one row's 0.5 rounds other rows' ids.
 """
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
 
-from dpstream.replay._cells._block import ESCAPED, NUMBER, TEXT, Array, Block, Cells, Faults, after_marks, at
+from dpstream.replay._cells._block import (
+    ABSENT,
+    ESCAPED,
+    NESTED,
+    NUMBER,
+    REPEATED,
+    TEXT,
+    UNDER_NULL,
+    UNICODE,
+    Array,
+    Block,
+    Cells,
+    Faults,
+    Remarks,
+    after_marks,
+    at,
+    hexadecimal,
+)
 from dpstream.replay._cells._numbers import digits
-from dpstream.replay._errors import listed, shown
 from dpstream.replay._formats._cutting import Rows, cut_rows
+from dpstream.replay._formats._jsonl_faults import explain_cell, explain_row
 from dpstream.replay._log_format import MAX_JSON_DEPTH
-from dpstream.replay._request import Request, column_number
+from dpstream.replay._request import Request, choices, column_number
 from dpstream.replay._sources._lines import Lines
 from sketches._core.kernels.jit import inline, kernel
 
-_MALFORMED, _TOO_DEEP, _ABSENT, _REPEATED, _NESTED = 1, 2, 3, 4, 5  # a row's state
-_UNSEEN = 255  # a cell's type
+_MALFORMED, _TOO_DEEP = 1, 2  # a row's state
+_WHOLE_NAME = -1  # in place of a column's number: "a.x|b.x" is no field of a
 
 
 def jsonl_blocks(text: Lines, request: Request) -> Iterator[Block]:
     names = Cells.of([str(column).encode(errors="surrogatepass") for column in request.columns])
-    numbers = np.array([column_number(column) or 0 for column in request.columns], np.int64)
+    numbers = np.array(
+        [column_number(column) or _WHOLE_NAME * (len(choices(column)) > 1) for column in request.columns],
+        np.int64,
+    )
     comment = ord(request.format.comment or "\u0100")
     cut_last = np.empty(0, np.uint8)
 
@@ -32,39 +51,19 @@ def jsonl_blocks(text: Lines, request: Request) -> Iterator[Block]:
         cut_last = data
         return _cut(data, first, comment, names.data, names.starts, names.ends, numbers, *rows)
 
-    def cause(row: int) -> str:
-        column, start = divmod(int(rows.details[row]), len(cut_last))
-        line = cut_last[start:].tobytes().split(b"\n", 1)[0].split(b"\r", 1)[0]
-        return _explain(line, rows.states[row], request.columns[column], request)
+    def line(row: int) -> bytes:
+        return cut_last[rows.details[row] :].tobytes().split(b"\n", 1)[0].split(b"\r", 1)[0]
 
-    for columns, rows, mark in cut_rows(text, len(numbers), cut, _unescape_cells):
+    def cause(row: int) -> str:
+        return explain_row(line(row), request, too_deep=rows.states[row] == _TOO_DEEP)
+
+    def explain(row: int, column: str | int, kind: int) -> str:
+        return explain_cell(line(row), column, kind, request)
+
+    for columns, rows, mark in cut_rows(text, len(numbers), cut, _unescape_cells, unescaped=UNICODE):
         faults = Faults(rows.lines, skip=request.on_invalid != "stop")
         faults.add(rows.states != 0, cause)
-        yield Block(columns, faults, mark)
-
-
-def _explain(line: bytes, state: int, column: str | int, request: Request) -> str:
-    field, skip = f"{shown(str(column))} for {request.flag(column)}", "pass --on-invalid skip."
-    if state == _TOO_DEEP:
-        return f"the JSON nests deeper than the limit of {MAX_JSON_DEPTH}. Flatten it, or {skip}"
-    if state == _REPEATED:
-        return f"the field {field} appears twice. Mend the row, or {skip}"
-    if state == _NESTED:
-        return f"the field {field} is an object or an array. Name a field in it, as in user.id, or {skip}"
-    text = line.decode(errors="replace").strip(" \t\ufeff")
-    if text.startswith("[") and request.names:
-        return "this is a JSON array, but a log has one object a line. Convert it, as with jq -c '.[]'."
-    if state == _ABSENT:
-        row = json.loads(text, parse_int=str)
-        has = (
-            f"Its fields are {listed(list(row)) or 'none'}"
-            if isinstance(row, dict)
-            else f"It has {len(row)} items"
-        )
-        return f"the row has no field {field}. {has}. Check the name, or {skip}"
-    if "\0" in text:
-        return f"the line holds NUL bytes. If the log is UTF-16, pass --encoding utf-16-le; or {skip}"
-    return f"{shown(text)} is not a whole JSON object on one line. Mend the row, or {skip}"
+        yield Block(columns, faults, mark, Remarks("JSON Lines"), explain=explain)
 
 
 @inline
@@ -76,14 +75,16 @@ def _space(data: Array, p: int) -> int:
 
 @kernel
 def _hex(data: Array, p: int) -> int:
-    """Four hexadecimal digits, or -1."""
-    number = 0
-    for q in range(p, p + 4):
-        byte = at(data, q)
-        if not (48 <= byte <= 57 or 97 <= byte | 32 <= 102):
-            return -1
-        number = number * 16 + (byte - 48 if byte <= 57 else (byte | 32) - 87)
-    return number
+    return hexadecimal(data, p, 4)
+
+
+@inline
+def _is_tombstone(data: Array, p: int) -> bool:
+    """A line that is `null`, which follows each deletion in a dump of a change log's topic."""
+    if at(data, p) != 110:
+        return False
+    end = _word_end(data, p)[0]
+    return end >= 0 and at(data, _space(data, end)) in (10, 13)
 
 
 @inline
@@ -140,10 +141,11 @@ def _cut(
         first = after_marks(data, p)
         p = _space(data, first)
         blank = at(data, p) == 10 or at(data, p) == 13 or at(data, p) == 26 or at(data, first) == comment
+        blank = blank or _is_tombstone(data, p)
         state = 0 if at(data, p) | 32 == 123 and not blank else _MALFORMED  # "{" or "["
-        depth = item = culprit = 0
+        depth = item = 0
         for column in range(len(numbers)):
-            types[column, row] = _UNSEEN
+            starts[column, row], ends[column, row], types[column, row] = 0, 0, ABSENT
         while state == 0:
             # One member: its name if it is in an object, then its value.
             length = -1
@@ -157,7 +159,7 @@ def _cut(
                 p = _space(data, _space(data, end + 1) + 1)
             elif depth == 1:
                 item += 1
-            opens, start, end, kind = at(data, p) | 32 == 123, p, p, TEXT
+            opens, start, end, kind, null = at(data, p) | 32 == 123, p, p, TEXT, False
             if at(data, p) == 34:
                 start += 1
                 end, kind = _string_end(data, start)
@@ -171,12 +173,19 @@ def _cut(
                 break
             for column in range(len(numbers)):
                 same = length == lasts[column] - firsts[column]
+                above = null and 0 <= length < lasts[column] - firsts[column] and numbers[column] == 0
+                above = above and at(names, firsts[column] + length) == 46
+                same |= above
                 for q in range(length if same else 0):
                     same &= at(path, q) == at(names, firsts[column] + q)
-                if same or (depth == 1 and item > 0 and item == numbers[column]):
-                    if opens or types[column, row] != _UNSEEN:
-                        state, culprit = _NESTED if opens else _REPEATED, column
-                    starts[column, row], ends[column, row], types[column, row] = start, end, kind
+                if same and above:
+                    types[column, row] = UNDER_NULL if types[column, row] == ABSENT else types[column, row]
+                elif same or (depth == 1 and item > 0 and item == numbers[column]):
+                    if opens or not UNDER_NULL <= types[column, row] <= ABSENT:
+                        starts[column, row], ends[column, row] = 0, 0
+                        types[column, row] = NESTED if opens else REPEATED
+                    else:
+                        starts[column, row], ends[column, row], types[column, row] = start, end, kind
             if opens:
                 if depth == MAX_JSON_DEPTH:
                     state = _TOO_DEEP
@@ -200,11 +209,9 @@ def _cut(
                 break
             p = _space(data, p + 1)
 
-        for column in range(len(numbers)):
-            if state == 0 and types[column, row] == _UNSEEN:
-                state, culprit = _ABSENT, column
+        details[row] = first
         if state != 0:
-            p, details[row] = first, culprit * size + first
+            p = first
             for column in range(len(numbers)):
                 starts[column, row], ends[column, row], types[column, row] = 0, 0, TEXT
             while at(data, p) != 10 and at(data, p) != 13:

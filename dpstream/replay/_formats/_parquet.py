@@ -1,23 +1,35 @@
 """Parquet, as the cells that a CSV of the same log would hold."""
 
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import Any
 
 import mmh3
 import numpy as np
 
-from dpstream.replay._cells._block import FLOAT, NUMBER, TEXT, Block, Cells, Faults, read_only
+from dpstream.replay._cells._block import (
+    BINARY,
+    FLOAT,
+    NUMBER,
+    TEXT,
+    Block,
+    Cells,
+    Faults,
+    Remarks,
+    read_only,
+)
 from dpstream.replay._errors import LogError, shown
+from dpstream.replay._formats._cutting import placed
+from dpstream.replay._formats._parquet_batches import Path, batches, open_parquet
 from dpstream.replay._position import Mark, changed
-from dpstream.replay._request import Request
+from dpstream.replay._request import Request, choices
 from dpstream.replay._sources._content import CHUNK_BYTES, Content
 
-_BATCH_ROWS = 1 << 16
+_EXACT_BITS = {16: 11, 32: 24, 64: 53}  # of the integers that a float of each width holds
 
 
 def parquet_blocks(
     content: Content, request: Request, resume: Mark | None, whole: bool
-) -> Iterator[Block | Mark]:
+) -> Iterator[Block | Mark | Remarks]:
     """The file's blocks, and last the mark of its end. Parquet cannot grow, so it may not change."""
     import pyarrow as pa
 
@@ -30,12 +42,24 @@ def parquet_blocks(
         raise changed("the file has changed")
     done = resume.offset if resume else 0
     try:
-        for columns in _read(file, request, done):
-            count = len(columns[0])
+        table = open_parquet(file)
+        leaves = [leaf for field in table.schema_arrow for leaf in _leaves(field, ())]
+        places = request.locate([".".join(path) for path, _ in leaves])
+        wanted = {place: _readable(*leaves[place]) for place in places if place is not None}
+        # Before any row, so that a warning does not show whether there are rows, or new ones.
+        yield Remarks(
+            "Parquet", list(_float_warnings(request, [p if p is None else leaves[p] for p in places]))
+        )
+        for count, arrays in batches(file, table, list(wanted.values()), done):
+            columns = placed(dict(zip(wanted, map(_cells, arrays), strict=True)), places, count)
             numbers = np.arange(done + 1, done + count + 1)
             done += count
             faults = Faults(numbers, skip=request.on_invalid != "stop", unit="row")
-            yield Block([_cells(column) for column in columns], faults, Mark(done, digest, done + 1))
+            yield Block(columns, faults, Mark(done, digest, done + 1), Remarks("Parquet"))
+    except MemoryError:
+        raise LogError(
+            "its pages do not fit in memory. Write it with smaller row groups and pages."
+        ) from None
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise LogError(
             f"it cannot be read as Parquet ({str(error).strip()!r}). Restore it, or pass --kind."
@@ -43,47 +67,64 @@ def parquet_blocks(
     yield Mark(done, digest, done + 1)
 
 
-def _read(file: IO[bytes], request: Request, skip: int) -> Iterator[list[Any]]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    table = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
-    leaves = [leaf for field in table.schema_arrow for leaf in _leaves(field, ())]
-    wanted = [leaves[place] for place in request.locate([".".join(path) for path, _ in leaves])]
-    for path, kind in wanted:
-        if pa.types.is_nested(kind) or pa.types.is_duration(kind):
-            raise LogError(
-                f"column {shown('.'.join(path))} has type {kind}. Use a column of text, numbers or times."
-            )
-    for group in range(table.num_row_groups):
-        size = table.metadata.row_group(group).num_rows
-        if skip >= size:
-            skip -= size
-            continue
-        names = list(dict.fromkeys(".".join(path) for path, _ in wanted))
-        for batch in table.iter_batches(_BATCH_ROWS, [group], names, use_threads=False):
-            if skip < len(batch):
-                yield [_descend(batch.slice(skip), path) for path, _ in wanted]
-            skip = max(0, skip - len(batch))
+def _readable(path: Path, field: Any) -> Path:
+    if kind := _unreadable_type(field):
+        raise LogError(
+            f"column {shown('.'.join(path))} has type {kind}. Use a column of text, numbers or times."
+        )
+    return path
 
 
-def _leaves(field: Any, above: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _leaves(field: Any, above: Path) -> Iterator[tuple[Path, Any]]:
     import pyarrow as pa
 
     if pa.types.is_struct(field.type):
         for inner in field.type:
             yield from _leaves(inner, (*above, field.name))
     else:
-        yield (*above, field.name), field.type
+        yield (*above, field.name), field
 
 
-def _descend(batch: Any, path: tuple[str, ...]) -> Any:
-    if len(batch.schema.get_all_field_indices(path[0])) > 1:
-        raise LogError(f"two columns are named {shown(path[0])}. Rename one.")
-    column = batch.column(path[0])
-    for name in path[1:]:
-        column = column.flatten()[column.type.get_field_index(name)]
-    return column
+def _is_bytes(kind: Any) -> bool:
+    import pyarrow as pa
+
+    return kind in (pa.binary(), pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind)
+
+
+def _unreadable_type(field: Any) -> str | None:
+    """The name of a column's type, unless its values are text, bytes, numbers, truth values or times.
+
+    A type that is built on numbers, such as a pandas period, means something else by them. Arrow names it
+    only in the metadata unless its library is loaded.
+    """
+    import pyarrow as pa
+
+    types = pa.types
+    kind = field.type.value_type if types.is_dictionary(field.type) else field.type
+    extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+    if isinstance(kind, pa.BaseExtensionType):
+        extension, kind = kind.extension_name, kind.storage_type
+    if _is_bytes(kind) or kind in (pa.string(), pa.large_string(), pa.string_view()):
+        return None
+    if extension and extension != "arrow.bool8":
+        return str(extension)
+    tests = [types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null]
+    tests += [types.is_timestamp, types.is_date, types.is_time]
+    return None if any(test(kind) for test in tests) else str(kind)
+
+
+def _float_warnings(request: Request, leaves: list[tuple[Path, Any] | None]) -> Iterator[Warning]:
+    """They rest on a column's type alone, so a private run may show them."""
+    import pyarrow as pa
+
+    ids = {choice for role in ("key", "user") for c in request.roles.get(role, ()) for choice in choices(c)}
+    for column, leaf in zip(request.columns, leaves, strict=True):
+        if column in ids and leaf is not None and pa.types.is_floating(kind := leaf[1].type):
+            yield UserWarning(
+                f"column {shown(str(column))} holds floats, which round ids above "
+                f"2^{_EXACT_BITS[kind.bit_width]}, so several may now be one key. If ids are that large, "
+                "export them as text or integers."
+            )
 
 
 def _cells(column: Any) -> Cells:
@@ -92,9 +133,11 @@ def _cells(column: Any) -> Cells:
     types = pa.types
     if types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    kind = TEXT
     if isinstance(column.type, pa.BaseExtensionType):
-        column = _uuids(column) if column.type.extension_name == "arrow.uuid" else column.storage
+        name = column.type.extension_name
+        column = _uuids(column) if name == "arrow.uuid" else column.storage
+        column = column.cast(pa.bool_()) if name == "arrow.bool8" else column
+    kind = BINARY if _is_bytes(column.type) else TEXT
     if types.is_floating(column.type):
         kind = FLOAT
         column = _widened(column)
@@ -103,18 +146,18 @@ def _cells(column: Any) -> Cells:
     if types.is_timestamp(column.type) or types.is_time(column.type):
         column = _times(column)
     elif (
-        kind != TEXT
+        kind in (NUMBER, FLOAT)
         or types.is_boolean(column.type)
         or types.is_date(column.type)
         or types.is_null(column.type)
     ):
         column = column.cast(pa.string())
-    column = column.cast(pa.binary())  # bytes that are not text spoil their own row, later
+    column = column.cast(pa.binary())
 
     valid, offsets, data = column.buffers()
     bounds = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset)
-    starts, ends = bounds[:-1].copy(), bounds[1:].copy()
-    text = read_only(np.frombuffer(data or b"", np.uint8))
+    text = read_only(np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]])
+    starts, ends = bounds[:-1] - bounds[0], bounds[1:] - bounds[0]
     if column.null_count:
         bits = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
         ends = np.where(bits[column.offset : column.offset + len(column)], ends, starts)

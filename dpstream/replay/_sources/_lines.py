@@ -74,6 +74,7 @@ class Lines:
                 break
         if encoding in ("utf-16", "utf-32") and head:
             raise LogError(f"there is no byte-order mark. Pass --encoding {encoding}-le or {encoding}-be.")
+        self.encoding = encoding or "utf-8"
         self._chunks = _as_utf8(chunks, encoding)
         self._watcher: Callable[[bytes], None] | None = None
         self._hash = mmh3.mmh3_x64_128()

@@ -109,7 +109,7 @@ def test_layouts(folder, text, name, options):
         (CLEAN, {"key": "user", "header": False}, "takes a column's number"),
         ("a;1\n", {"key": 1, "header": False, "on_invalid": "skip"}, "--delimiter"),
         ("a;b|c\n", {"key": 1, "header": True}, "--delimiter"),
-        (CLEAN.encode("cp1252"), USER, "line 3: .*--encoding"),
+        (CLEAN.encode("cp1252"), {**USER, "encoding": "utf-8"}, "line 3: .*--encoding"),
         (CLEAN.encode("utf-16-le"), USER, "--encoding utf-16-le"),
         ("é,b\n".encode("cp1252"), {"key": "é"}, "--encoding"),
         ("user,change\na,1,5\n", USER, "line 2: the row has 3 cells .* header has 2"),
