@@ -15,7 +15,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     A dataclass that refuses its values has found a mistake in the flags.
     """
     groups: dict[str, Any] = {}
-    shown = []
+    shown: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
         if is_dataclass(parameter.annotation):
             groups[parameter.name] = group = parameter.annotation

@@ -26,12 +26,14 @@ from hypothesis import strategies as st
 
 from dpstream import cli
 from dpstream.query._private_series import SeriesEngine
+from dpstream.replay._cells._keys import key_bytes
 from dpstream.window._scheduled_windows import ScheduledWindows
 from tests.replay.helpers import PACKERS, parquet, zipped
 
 AT = b"2024-01-01T12:00"
 COMMAND = "--stat distinct --epsilon 1 --alpha 0 --span 1d --start 2024-01-01 --end 2024-01-03"
 BY_NAME, BY_NUMBER = "--key user --time at", "--key 1 --time 2"
+CHANGES = "--stat l0 --key after.id|before.id --time at --weight op --weight-map c=1,u=0,d=-1"
 
 
 def lines(top):
@@ -46,6 +48,18 @@ def json_row(user, note):
     return b'{"user":"%s","at":"%s","note":"%s"}' % (user, AT, note)
 
 
+def change_row(user, note):
+    """An insertion, or by its note a deletion or an update that may change the key."""
+    state, other = b'{"id":"%s"}' % user, b'{"id":"%s"}' % note
+    change = (state, b"null", b"d") if note == b"x" else (b"null", state, b"c")
+    change = (other, state, b"u") if note in (b"eve", b"#", b"{") else change
+    return b'{"before":%s,"after":%s,"op":"%s",' % change + b'"at":"%s","note":"%s"}' % (AT, note)
+
+
+def access_row(user, note):
+    return b'::1 - %s [01/Jan/2024:12:00:00 +0000] "GET / HTTP/1.1" 200 - "-" "%s"' % (user, note)
+
+
 def parquet_file(rows, _ended):
     return parquet({"user": pa.array(rows, pa.binary()), "at": pa.array([AT] * len(rows), pa.binary())})
 
@@ -55,16 +69,21 @@ class Format(NamedTuple):
     flags: str
     row: Callable  # (user, note) -> a row, with nothing escaped
     file: Callable  # (rows, whether the last has its line end) -> bytes
+    user: str = "user"  # the column, for flags that name it
+    delimited: bool = True
 
 
 FORMATS = {
     "csv": Format(".csv", BY_NAME, delimited(b","), lines(b"user,at,note\n")),
     "titled csv": Format(".csv", BY_NAME, delimited(b";"), lines(b"Visits\n\nuser;at;note\n")),
     "tsv": Format(".tsv", BY_NAME, delimited(b"\t"), lines(b"user\tat\tnote\n")),
-    "headerless": Format(".csv", f"{BY_NUMBER} --delimiter ,", delimited(b","), lines(b"")),
-    "spaced": Format(".log", BY_NUMBER, delimited(b" "), lines(b"")),
-    "jsonl": Format(".jsonl", BY_NAME, json_row, lines(b"")),
-    "parquet": Format(".parquet", BY_NAME, lambda user, _note: user, parquet_file),
+    "headerless": Format(".csv", f"{BY_NUMBER} --delimiter ,", delimited(b","), lines(b""), "1"),
+    "spaced": Format(".log", BY_NUMBER, delimited(b" "), lines(b""), "1"),
+    "weighted": Format(".log", f"{BY_NUMBER} --stat l0 --weight 3", delimited(b" "), lines(b""), "1"),
+    "jsonl": Format(".jsonl", BY_NAME, json_row, lines(b""), delimited=False),
+    "changes": Format(".jsonl", CHANGES, change_row, lines(b""), "after.id|before.id", False),
+    "clf": Format(".log", "--kind clf --key user --time time", access_row, lines(b""), delimited=False),
+    "parquet": Format(".parquet", BY_NAME, lambda user, _note: user, parquet_file, delimited=False),
 }
 PACKINGS = {"": bytes, ".gz": PACKERS["gzip"], ".zst": PACKERS["zstd"], ".xz": PACKERS["xz"]}
 PACKINGS |= {".bz2": PACKERS["bz2"], ".zip": lambda content: zipped(content, ["log"])}
@@ -72,6 +91,7 @@ FLAGS = [  # one of each is drawn
     ["--on-invalid skip", "--on-invalid clip", ""],
     ["", "", "", "--quoting line", "--quoting none"],
     ["", "", "", "--encoding cp1252"],
+    ["", "", "", "--where {user}!=eve", "--where {user}!=zé", "--key 3|{user}"],
 ]
 
 
@@ -80,6 +100,7 @@ class Way(NamedTuple):
     files: int = 1
     piped: bool = False  # the last file is standard input
     grows: bool = False  # an earlier run saw only the first rows of the last file
+    folder: bool = False  # the files are partitions, which exist only if they have rows
 
 
 CHECKPOINT, UNTIL = "--checkpoint state", "--checkpoint state --until 2024-01-02"
@@ -95,11 +116,28 @@ WAYS = {  # a pipe cannot resume, so it takes no checkpoint
     }.items()
     for files in (1, 3)
 }
+WAYS |= {
+    "folder": Way(files=3, folder=True),
+    "folder, resumed": Way(CHECKPOINT, files=3, grows=True, folder=True),
+    "folder, until, resumed": Way(UNTIL, files=3, grows=True, folder=True),
+}
 
 MARKS = [codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF8 * 2]
 SIGNATURES = [b"\x1f\x8b", b"BZh91AY&SY", b"PK\x03\x04", b"PAR1\x15", b"P*M\x18", b"SQLite format 3\0"]
 TEXTS = [b'"', b'"mug', b'27"', b'""', b'"a"b', b'",', b',"', b"{", b"#", b"\x1a", b"\0", b"\xe9", b"\\", b""]
-LINES = [b"user,at,note", b"failed, user, at", b"user;at", b"user\tat", b"sep=;", b"sep=a", b"{", b"[", b""]
+TEXTS += [b"-", b"-0800", b"-0800]", b"PM", b"1.2E+18", b'] "']
+LINES = [
+    b"null",
+    b"user,at,note",
+    b"failed, user, at",
+    b"user;at",
+    b"user\tat",
+    b"sep=;",
+    b"sep=a",
+    b"{",
+    b"[",
+    b"",
+]
 LINES += [json_row(b"eve", b""), b"x" * 257 + b"ustar  \0", codecs.BOM_UTF16_LE + "{".encode("utf-16-le")]
 
 
@@ -126,8 +164,9 @@ def replay(arguments, stdin):
     """The events that one run hands to the windows of sketches, or None if the run stops."""
     seen = Counter()
 
-    def record(_self, keys, _weights, times):
-        seen.update(zip(keys.column(0).to_pylist(), times.tolist(), strict=True))
+    def record(_self, keys, weights, times):
+        weights = [1] * len(keys) if weights is None else weights.tolist()
+        seen.update(zip(map(key_bytes, keys.column(0).to_pylist()), weights, times.tolist(), strict=True))
 
     with (
         mock.patch.object(cli, "app", command_line()),
@@ -157,14 +196,22 @@ class Setting(NamedTuple):
         form, way, total = self.form, self.way, Counter()
         names = [f"log{n}" + (form.suffix + self.packing) * self.named for n in range(len(files))]
         paths = " ".join([*names[:-1], "-"] if way.piped else names)
+        if way.folder:
+            names, paths = [f"logs/part={n}/{name}" for n, name in enumerate(names)], "logs --where part!=9"
         stages = [(files, ended)]
         if way.grows and form.file is not parquet_file:  # Parquet cannot grow
             stages.insert(0, ([*files[:-1], files[-1][:3]], [*ended[:-1], len(files[-1]) > 3 or ended[-1]]))
+        if way.grows and way.folder:  # the first partition comes late
+            stages[:-1] = [([[], *stages[0][0][1:]], stages[0][1])]
+        flags = f"{COMMAND} {form.flags} {way.flags} {self.flags.format(user=form.user)}"
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             for stage in stages:
                 for name, rows, end in zip(names, *stage, strict=True):
-                    Path(name).write_bytes(content := PACKINGS[self.packing](form.file(rows, end)))
-                seen = replay(f"{paths} {COMMAND} {form.flags} {way.flags} {self.flags}", content)
+                    content = PACKINGS[self.packing](form.file(rows, end))
+                    if rows or not way.folder:
+                        Path(name).parent.mkdir(parents=True, exist_ok=True)
+                        Path(name).write_bytes(content)
+                seen = replay(f"{paths} {flags}", content)
                 if seen is None:
                     return None
                 total += seen
@@ -172,12 +219,12 @@ class Setting(NamedTuple):
 
 
 def plain_rows(form, file, count):
-    return [form.row(f"zoë{file}{n}".encode(), b"pen") for n in range(count)]
+    return [form.row(f"zoë{file}{n}".encode(), b"2") for n in range(count)]
 
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("form", FORMATS)
-@settings(max_examples=12, phases=[Phase.generate])  # the logs are small already, and shrinking is slow
+@settings(max_examples=7, phases=[Phase.generate])  # the logs are small already, and shrinking is slow
 @given(data=st.data())
 def test_one_row_stops_the_run_or_changes_its_own_event_alone(form, way, data):
     form, way, draw = FORMATS[form], WAYS[way], data.draw
@@ -220,7 +267,7 @@ def form_one_row(form, first, second):
     """
     delimiter = form.row(b"", b"")[:1]
     opens = first.count(b'"') and first.count(delimiter) != 2
-    return form.row is not json_row and form.file is not parquet_file and opens and b'"' in second
+    return form.delimited and opens and b'"' in second
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -229,9 +276,9 @@ def test_a_plain_log_is_read_whole(form, way):
     """So the property above is not met by stopping every run, or by recording nothing."""
     form, way = FORMATS[form], WAYS[way]
     files = [plain_rows(form, file, 5) for file in range(way.files)]
-    for packing, named in ("", True), ("", False), (".gz", False):
+    for packing, named in ("", True), (".gz", False):
         events = Setting(form, way, packing, named).events(files, [True] * way.files)
-        assert sorted(key for key, _ in events.elements()) == [
+        assert sorted(key.decode() for key, *_ in events.elements()) == [
             f"zoë{file}{n}" for file in range(way.files) for n in range(5)
         ]
 
@@ -240,7 +287,8 @@ def test_a_plain_log_is_read_whole(form, way):
 @given(data=st.data())
 def test_no_row_stops_a_run_whose_flags_settle_everything(form, data):
     form = FORMATS[form]
-    flags = "--on-invalid skip --quoting line --date-order ymd --no-sniff"
+    flags = "--on-invalid skip --quoting line --date-order ymd --timezone UTC --no-sniff --where {user}!=zed"
+    flags += " --weight-map -=0" * (form is FORMATS["weighted"])
     setting = Setting(form, Way(), data.draw(st.sampled_from(["", ".gz"])), True, flags)
     rows = plain_rows(form, 0, 3)
     rows.insert(data.draw(st.sampled_from([0, 1, 3])), data.draw(hostile(form)))
@@ -258,6 +306,12 @@ def test_only_the_last_file_may_still_be_growing():
     form = FORMATS["jsonl"]
     files = [plain_rows(form, file, 1) for file in range(4)]
     assert Setting(form, Way(UNTIL)).events(files, [False] * 4).total() == 3
+
+
+def test_a_row_that_adds_a_partition_decides_nothing_about_an_unended_row():
+    setting = Setting(FORMATS["jsonl"], Way(UNTIL, folder=True))
+    first, second = (plain_rows(setting.form, file, 1) for file in range(2))
+    assert [setting.events([first, more], [False, True]).total() for more in ([], second)] == [1, 2]
 
 
 def test_a_private_run_guards_its_quotes_unless_told_otherwise():

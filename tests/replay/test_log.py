@@ -36,6 +36,7 @@ from tests.replay.samples import KW, LOGS
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
+@pytest.mark.filterwarnings("ignore:column .k. holds floats")
 def test_refusals(folder, content, name, message):
     with pytest.raises(LogError, match=message):
         read(folder, content, name, **KW)

@@ -32,7 +32,7 @@ _ROUNDED = re.compile(rb"-?\d([.,]\d+)?[eE]\+[1-3]\d")  # as spreadsheets and da
 def read_keys(cells: Cells, block: Block, name: str, form: LogFormat, *, ids: bool) -> Any:
     """An Arrow array of strings, or of bytes if a valid row needs that. The keys are `ids`, or else labels.
 
-    An id in a legacy encoding becomes a NUL, which no other text key holds, and then a character for each byte.
+    An id in a legacy encoding becomes a NUL, which no other text key holds, and then a character a byte.
     So its column stays one of strings. A label keeps its bytes, since it is shown.
     """
     import pyarrow as pa

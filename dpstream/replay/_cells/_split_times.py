@@ -73,7 +73,7 @@ def _belongs(data: Array, starts: Array, ends: Array, beside: Array, firsts: Arr
     for row in range(len(starts)):
         first, last = trimmed(beside, at(firsts, row), at(lasts, row))
         closes = first < last and at(beside, last - 1) == 93
-        size, verdict = last - first - np.int64(closes), 0
+        size, verdict = last - first - int(closes), 0
         if size == 2 and at(beside, first) | 32 in (97, 112) and at(beside, first + 1) | 32 == 109:
             verdict = _SURELY
         elif (size == 5 or (size == 6 and at(beside, first + 3) == 58)) and at(beside, first) in (43, 45):

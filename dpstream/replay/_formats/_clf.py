@@ -140,16 +140,18 @@ def _fields(data: Array, first: int, end: int, spans: Array) -> bool:
     quote = _closing_quote(data, p + 3, end)
     if quote + 1 >= end or at(data, quote + 1) != 32:
         return False
-    if (gap := _find(data, p + 3, quote, 32)) < quote:
+    gap = _find(data, p + 3, quote, 32)
+    if gap < quote:
         last = quote - 1
         while at(data, last) != 32:
             last -= 1
         protocol = last > gap and quote - last > 5 and at(data, last + 1) == 72 and at(data, last + 5) == 47
         spans[_METHOD, 0], spans[_METHOD, 1] = p + 3, gap
-        spans[_PATH, 0], spans[_PATH, 1] = gap + 1, last if protocol else quote
+        spans[_PATH, 0] = gap + 1
+        spans[_PATH, 1] = last if protocol else quote
 
     p = quote + 1
-    for field in (_STATUS, _BYTES):
+    for field in range(_STATUS, _BYTES + 1):
         last = _find(data, p + 1, end, 32)
         if last <= p + 1:
             return False
@@ -158,7 +160,7 @@ def _fields(data: Array, first: int, end: int, spans: Array) -> bool:
                 return False
         spans[field, 0], spans[field, 1] = p + 1, last
         p = last
-    for field in (_REFERER, _AGENT):
+    for field in range(_REFERER, _AGENT + 1):
         if p + 1 < end and at(data, p) == 32 and at(data, p + 1) == 34:
             quote = _closing_quote(data, p + 2, end)
             if quote >= end or (quote + 1 < end and at(data, quote + 1) != 32):

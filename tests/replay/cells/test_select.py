@@ -23,7 +23,7 @@ def saved(rows, kind):
     if kind == "jsonl":
         return "".join(json.dumps(row) + "\n" for row in rows)
     out = io.StringIO()
-    csv.writer(out).writerows([list(rows[0]), *(row.values() for row in rows)])
+    csv.writer(out).writerows([list(rows[0]), *([row[name] for name in rows[0]] for row in rows)])
     return out.getvalue()
 
 

@@ -18,14 +18,23 @@ CLF = {"kind": "clf", "allow_empty_keys": True}
 @pytest.mark.parametrize(
     ("line", "cells"),
     [
-        (f'::1 - ann {AT} "GET /a?b HTTP/2.0" 200 5 "r" "x y"', ("::1", "ann", "GET", "/a?b", "200", "r", "x y", 5)),
+        (
+            f'::1 - ann {AT} "GET /a?b HTTP/2.0" 200 5 "r" "x y"',
+            ("::1", "ann", "GET", "/a?b", "200", "r", "x y", 5),
+        ),
         (f'h - - {AT} "GET /a HTTP/1.0" 304 -', ("h", "", "GET", "/a", "304", "", "", 0)),
-        (f'h - a [b] c {AT} "GET /a b" 200 1 "-" "-" "extra" 0.1', ("h", "a [b] c", "GET", "/a b", "200", "", "", 1)),
+        (
+            f'h - a [b] c {AT} "GET /a b" 200 1 "-" "-" "extra" 0.1',
+            ("h", "a [b] c", "GET", "/a b", "200", "", "", 1),
+        ),
         (f'h id "" {AT} "-" 408 0 "" "\\"\\x22\\\\"', ("h", "", "", "", "408", "", '""\\', 0)),
-        (f'site:443 h - - {AT} "\\x16\\x03" 400 7 "-" "Zo\\xc3\\xab"', ("h", "", "", "", "400", "", "Zoë", 7)),
+        (
+            f'site:443 h - - {AT} "\\x16\\x03" 400 7 "-" "Zo\\xc3\\xab"',
+            ("h", "", "", "", "400", "", "Zoë", 7),
+        ),
     ],
     ids=["combined", "common", "spaces and extras", "escapes", "virtual host"],
-)  # fmt: skip
+)
 def test_the_fields_of_a_line(folder, line, cells):
     got = read(folder, line, "access.log", key=TEXTS, weight="bytes", time="time", **CLF)
     assert got == [(*cells, datetime(2024, 1, 1, 18))]
@@ -83,7 +92,7 @@ def test_a_dash_among_amounts_is_never_minus_one_unasked(folder, content, size):
         ("2024-01-01 10:00:00 -0800\n", {"time": (1, 2, 3)}, 18),
         ("2024-01-01 10:00:00 -0800\n", {"time": (1, 2), "timezone": "UTC"}, 10),
         ("2024-01-01 10:00:00\n", {"time": (1, 2)}, 10),
-        ("2024-01-01T10:00:00Z -0800\n", {"time": 1}, 10),
+        ("h 2024-01-01T10:00:00Z -0800\n", {"time": 2}, 10),
         ("2024-01-01T10:00:00 -0800\n", {"time": 1, "value": 2}, 10),
         ("at,offset\n2024-01-01 10:00,-08:00\n", {"time": ("at", "offset")}, 18),
         ("at,gain\n2024-01-01 10:00,+1000\n", {"time": "at"}, 10),

@@ -104,7 +104,7 @@ LONG, ROWS = "x" * 20_000, 4_000
         ("plain", {}),
         ("nested", {"store_schema": False}),
         ("spelled", {"use_dictionary": False, "compression": "zstd"}),
-        ("spelled", {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}),
+        ("spelled", {"use_dictionary": False, "column_encoding": {"s.k": "DELTA_BYTE_ARRAY"}}),
     ],
     ids=["repeated", "dictionary type", "nested", "compressed", "shared prefixes"],
 )
