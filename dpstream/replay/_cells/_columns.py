@@ -105,16 +105,13 @@ def _unlimited_weights(cells: Cells, block: Block, request: Request, saturate: t
 def _refuse_dashes_among_numbers(cells: Cells, weights: Array, block: Block) -> None:
     """Among signs a dash is -1, and among amounts it is none. Other rows can only stop the run."""
     valid, seen = ~block.faults.bad, block.weights_seen
-    rows = {"sign": lone_dashes(*cells[:3]) & valid, "number": (np.abs(weights) != 1) & valid}
-    so_far = [
-        np.logical_or.accumulate(found) | (kind in seen)
-        for kind, found in rows.items()
-        if found.any() or kind in seen
-    ]
-    seen.update(kind for kind, found in rows.items() if found.any())
-    if len(so_far) == 2:
+    dashes = lone_dashes(*cells[:3]) & valid if weights.min() < 0 else np.zeros_like(valid)
+    amounts = valid if "number" in seen else (weights != 1) & (weights != -1) & valid
+    dashed_before = "sign" in seen
+    seen.update(kind for kind, rows in (("sign", dashes), ("number", amounts)) if rows.any())
+    if len(seen) == 2:
         block.faults.add(
-            so_far[0] & so_far[1],
+            (np.logical_or.accumulate(dashes) | dashed_before) & np.logical_or.accumulate(amounts),
             lambda _: (
                 "the weights include both amounts and a lone '-', which may mean none or -1. Pass "
                 "--weight-map -=0 or --weight-map -=-1; or, for an access log, --kind clf."

@@ -11,6 +11,7 @@ from dpstream.replay._cells._block import (
     FLOAT,
     NUMBER,
     TEXT,
+    Array,
     Block,
     Cells,
     Faults,
@@ -23,6 +24,7 @@ from dpstream.replay._formats._parquet_batches import Path, batches, open_parque
 from dpstream.replay._position import Mark, changed
 from dpstream.replay._request import Request, choices
 from dpstream.replay._sources._content import CHUNK_BYTES, Content
+from sketches._core.kernels.jit import kernel
 
 _EXACT_BITS = {16: 11, 32: 24, 64: 53}  # of the integers that a float of each width holds
 
@@ -137,6 +139,8 @@ def _cells(column: Any) -> Cells:
         name = column.type.extension_name
         column = _uuids(column) if name == "arrow.uuid" else column.storage
         column = column.cast(pa.bool_()) if name == "arrow.bool8" else column
+    if types.is_integer(column.type) and column.type != pa.uint64():
+        return _integers(column)
     kind = BINARY if _is_bytes(column.type) else TEXT
     if types.is_floating(column.type):
         kind = FLOAT
@@ -154,16 +158,56 @@ def _cells(column: Any) -> Cells:
         column = column.cast(pa.string())
     column = column.cast(pa.binary())
 
-    valid, offsets, data = column.buffers()
+    _, offsets, data = column.buffers()
     bounds = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset)
     text = read_only(np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]])
     starts, ends = bounds[:-1] - bounds[0], bounds[1:] - bounds[0]
-    if column.null_count:
-        bits = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
-        ends = np.where(bits[column.offset : column.offset + len(column)], ends, starts)
+    ends = _without_nulls(column, starts, ends)
     if kind == FLOAT and len(text):  # "nan" is a null
         ends = np.where(text[np.minimum(starts, len(text) - 1)] == ord("n"), starts, ends)
     return Cells(text, starts, ends, np.full(len(column), kind, np.uint8))
+
+
+def _without_nulls(column: Any, starts: Array, ends: Array) -> Array:
+    """The `ends` that leave the nulls empty."""
+    if not column.null_count:
+        return ends
+    bits = np.unpackbits(np.frombuffer(column.buffers()[0], np.uint8), bitorder="little")
+    return np.where(bits[column.offset : column.offset + len(column)], ends, starts)
+
+
+def _integers(column: Any) -> Cells:
+    """Faster than Arrow's cast to text, for the commonest type of weights and ids."""
+    import pyarrow as pa
+
+    count, dtype = (
+        len(column),
+        np.dtype(("i" if pa.types.is_signed_integer(column.type) else "u") + str(column.type.byte_width)),
+    )
+    numbers = np.frombuffer(column.buffers()[1], dtype, count, dtype.itemsize * column.offset).astype(
+        np.int64
+    )
+    text, bounds = np.empty(20 * count, np.uint8), np.empty(count + 1, np.int32)
+    _print(numbers, text, bounds)
+    starts, ends = bounds[:-1] - bounds[0], bounds[1:] - bounds[0]
+    ends = _without_nulls(column, starts, ends)
+    return Cells(read_only(text[bounds[0] :]), starts, ends, np.full(count, NUMBER, np.uint8))
+
+
+@kernel
+def _print(numbers: Array, text: Array, bounds: Array) -> None:
+    """From the end of `text` backwards, as the last digit is known first."""
+    p = bounds[-1] = len(text)
+    for row in range(len(numbers) - 1, -1, -1):
+        rest, more = np.uint64(abs(numbers[row])), True
+        while more:
+            p -= 1
+            text[np.uint64(p)] = np.uint64(48) + rest % np.uint64(10)
+            rest //= np.uint64(10)
+            more = bool(rest)
+        text[np.uint64(p - 1)] = 45  # kept only if it is negative: signs are as good as random
+        p -= int(numbers[row] < 0)
+        bounds[row] = p
 
 
 def _widened(column: Any) -> Any:

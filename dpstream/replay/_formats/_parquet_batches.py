@@ -1,16 +1,20 @@
 """A Parquet file's rows in batches of bounded size. A few bytes on disk can stand for gigabytes of cells."""
 
+import re
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from dpstream.replay._cells._block import Array
+from dpstream.replay._cells._block import Array, at
 from dpstream.replay._errors import LogError, shown
+from sketches._core.kernels.jit import kernel
 
 BATCH_ROWS = 1 << 16
 BATCH_BYTES = 16 << 20
 _CAUTIOUS_ROWS = 256  # read at a time, where nothing tells how long the cells are
+# In Thrift's compact form: a dictionary page, its size, and its size as stored. Both are doubled varints.
+_PAGE_HEADER = re.compile(rb"\x15\x04" + rb"\x15([\x80-\xff]{0,4}[\x00-\x7f])" * 2)
 Path = tuple[str, ...]
 
 
@@ -49,7 +53,7 @@ def batches(file: IO[bytes], table: Any, paths: list[Path], skip: int) -> Iterat
             if size > 4 * BATCH_BYTES:
                 rows = min(rows, 4 * _CAUTIOUS_ROWS, BATCH_BYTES * about.num_rows // size)
             # A dictionary repeats whole cells, and that encoding their beginnings. Neither shows in `size`.
-            longest = None if prefixed else _longest_entry(coded, group, names[name], chunk)
+            longest = None if prefixed else _longest_entry(file, coded, group, names[name], chunk)
             if longest is None:
                 rows = min(rows, max(_CAUTIOUS_ROWS, BATCH_BYTES // size))
             elif longest * BATCH_ROWS > 4 * BATCH_BYTES:
@@ -61,14 +65,52 @@ def batches(file: IO[bytes], table: Any, paths: list[Path], skip: int) -> Iterat
             skip = max(0, skip - len(batch))
 
 
-def _longest_entry(coded: Any, group: int, path: Path, chunk: Any) -> int | None:
+def _longest_entry(file: IO[bytes], coded: Any, group: int, path: Path, chunk: Any) -> int | None:
     """The bytes of the longest cell in a chunk's dictionary. None if it cannot be read as a dictionary."""
     import pyarrow as pa
 
     if not any("DICTIONARY" in encoding for encoding in chunk.encodings):
         return 0
+    if (longest := _longest_in_page(file, chunk)) >= 0:
+        return longest
     first = _descend(next(coded.iter_batches(1, [group], [".".join(path)], use_threads=False)), path)
     return int(_lengths(first.dictionary).max(initial=0)) if pa.types.is_dictionary(first.type) else None
+
+
+def _longest_in_page(file: IO[bytes], chunk: Any) -> int:
+    """The same from the dictionary's own page, or -1 if that is laid out in an unusual way.
+
+    Arrow hashes each entry to give a dictionary, which would make small row groups half as slow again.
+    """
+    import pyarrow as pa
+
+    start, end = chunk.dictionary_page_offset or 0, chunk.data_page_offset
+    if not 0 < start < end <= start + BATCH_BYTES:
+        return -1
+    file.seek(start)
+    page = file.read(end - start)
+    if not (header := _PAGE_HEADER.match(page)):
+        return -1
+    size, stored = (sum((b & 127) << 7 * n for n, b in enumerate(field)) >> 1 for field in header.groups())
+    if size > BATCH_BYTES or stored > len(page):
+        return -1
+    entries = page[len(page) - stored :]
+    if chunk.compression != "UNCOMPRESSED":
+        try:
+            entries = pa.decompress(entries, size, chunk.compression.lower(), asbytes=True)
+        except (pa.ArrowException, ValueError, OSError):
+            return -1
+    return _longest(np.frombuffer(entries, np.uint8))
+
+
+@kernel
+def _longest(entries: Array) -> int:
+    """Each entry is its length in four bytes, and then its text. -1 if they do not fill the page exactly."""
+    p = longest = 0
+    while p + 4 <= len(entries):
+        size = at(entries, p) | at(entries, p + 1) << 8 | at(entries, p + 2) << 16 | at(entries, p + 3) << 24
+        p, longest = p + 4 + size, max(longest, size)
+    return longest if p == len(entries) else -1
 
 
 def _gathered(small: Iterator[Any]) -> Iterator[Any]:

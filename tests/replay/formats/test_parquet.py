@@ -20,6 +20,9 @@ from tests.replay.helpers import open_log, parquet, read, write
         (pa.array([42.0, 0.5, 2.0**70, 1e-7, -0.0]), ["42", "0.5", str(2**70), "1e-07", "0"]),
         (pa.array([0.1, 2.0**40], pa.float32()), ["0.1", str(2**40)]),
         (pa.array([Decimal("42.00"), Decimal("1.50")]), ["42", "1.5"]),
+        (pa.array([-(2**63), 0, 2**63 - 1, -10]), [str(-(2**63)), "0", str(2**63 - 1), "-10"]),
+        (pa.array([2**32 - 1], pa.uint32()), [str(2**32 - 1)]),
+        (pa.array([-128, 9], pa.int8()), ["-128", "9"]),
         (pa.array([True]), ["true"]),
         (pa.array(["a", " b"]).dictionary_encode(), ["a", "b"]),
         (pa.array(["a"], pa.large_string()), ["a"]),
@@ -102,11 +105,12 @@ LONG, ROWS = "x" * 20_000, 4_000
     [
         ("plain", {"store_schema": False}),
         ("plain", {}),
+        ("plain", {"store_schema": False, "compression": "lz4"}),
         ("nested", {"store_schema": False}),
         ("spelled", {"use_dictionary": False, "compression": "zstd"}),
         ("spelled", {"use_dictionary": False, "column_encoding": {"s.k": "DELTA_BYTE_ARRAY"}}),
     ],
-    ids=["repeated", "dictionary type", "nested", "compressed", "shared prefixes"],
+    ids=["repeated", "dictionary type", "unusual codec", "nested", "compressed", "shared prefixes"],
 )
 def test_long_cells_come_in_batches_of_bounded_bytes(folder, shape, options):
     column = pa.DictionaryArray.from_arrays(pa.array([None, 0] + [1] * ROWS, pa.int32()), ["a", LONG])
