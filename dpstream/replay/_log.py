@@ -106,8 +106,8 @@ class Log:
     - `in_last_file`: whether the latest batch is from the last file, in a run without folders.
     """
 
-    def __init__(self, entries: list[Entry], request: Request, start: Position) -> None:
-        sizes = [entry.source.size() for entry in entries]
+    def __init__(self, files: list[Entry], request: Request, start: Position) -> None:
+        sizes = [entry.source.size() for entry in files]
         self.bytes_total = None if None in sizes else sum(size or 0 for size in sizes)
         self.bytes_done = 0
         self.rows, self.skipped, self.clipped = start.rows, start.skipped, start.clipped
@@ -116,10 +116,10 @@ class Log:
         self.readings: dict[int, str] = {}
         self.alternatives: set[str] = set()
         self.in_last_file = False
-        self.files = tuple(entry.path for entry in entries)
-        self._last_file = None if any(entry.in_folder for entry in entries) else len(entries) - 1
+        self.files = tuple(entry.path for entry in files)
+        self._last_file = None if any(entry.in_folder for entry in files) else len(files) - 1
         self._warned: set[str] = set()
-        self._work = (entries, request, start)
+        self._work = (files, request, start)
         self._steps: queue.Queue[Step | BaseException | None] = queue.Queue(_READ_AHEAD)
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None

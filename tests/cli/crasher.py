@@ -87,7 +87,7 @@ if __name__ == "__main__":
     unbroken = outcome()
     chooser, paying = (
         random.Random(0),
-        points.index("_publisher.py", len(points) - points[::-1].index("feed.py")),
+        points.index("_spender.py", len(points) - points[::-1].index("feed.py")),
     )
     trials = []
     for kill_at in chooser.sample(range(paying), 15) + chooser.sample(range(paying, len(points)), 25):

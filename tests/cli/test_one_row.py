@@ -91,6 +91,7 @@ FLAGS = [  # one of each is drawn
     ["--on-invalid skip", "--on-invalid clip", ""],
     ["", "", "", "--quoting line", "--quoting none"],
     ["", "", "", "--encoding cp1252"],
+    ["", "", "", "--calendar Asia/Tokyo"],
     ["", "", "", "--where {user}!=eve", "--where {user}!=zé", "--key 3|{user}"],
 ]
 
