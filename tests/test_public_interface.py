@@ -17,7 +17,7 @@ from dpstream.cli import app
 
 RECORD = Path(__file__).with_name("public_interface.json")
 PACKAGES = "dpstream dpstream.bench dpstream.graph dpstream.knapsack dpstream.replay dpstream.spark "
-PACKAGES += "dpstream.window sketches sketches.graph"
+PACKAGES += "dpstream.metrics dpstream.window sketches sketches.graph"
 FOR_USERS = {
     "contract",
     "measured",

@@ -16,10 +16,13 @@ from ._options import Command, Group, UsageError
 from ._output import note
 from ._plan import plan
 from ._replay import replay
+from ._tables.command import table
 
 _EXAMPLES = """Examples:
 
 dpstream demo
+
+dpstream table flights.csv --user tailnum --by dest --metric users --metric count --epsilon 1
 
 dpstream plan --stat l0 --epsilon 1
 
@@ -35,7 +38,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, seeds among them
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in replay, plan, graph, ledger, demo:
+for _command in table, replay, plan, graph, ledger, demo:
     app.command(cls=Command)(_command)
 
 

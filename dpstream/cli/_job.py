@@ -1,28 +1,33 @@
 """One run of `dpstream replay`: check the flags, resume, read, pay, show."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
 from dpstream import Ledger
 from dpstream._time.units import instant
+from dpstream.metrics import Sketched
 from dpstream.query._engine import Engine
 from dpstream.query._plot import check_plot, plot
 from dpstream.query._private_query import QueryEngine
 from dpstream.query._private_series import SeriesEngine
 from dpstream.replay import Log
 from dpstream.window._scheduled_windows import ScheduledWindows
+from sketches._core.input.events import WeightRule
 from sketches._core.params import whole
+from sketches._core.summary import Summary
 
 from ._format_options import Reading
-from ._options import Stat, UsageError, column, flag_name, given, usage
+from ._options import Stat, UsageError, column, flag_name, given, note_missing_units, usage
 from ._output import note, show
 from ._running.checkpoint import Target
 from ._running.counts import report_rows, row_warnings
 from ._running.dry_run import dry_run
 from ._running.keeping import Keeping
-from ._statistic import Statistic
+from ._statistic import Statistic, plain_alpha
+from ._tables.job import Grouping, TableJob
+from ._tables.output import Output
 
 _ITEM_FLAG = {Stat.LIS: "value", Stat.MST: "edge"}
 _UNATTENDED_WEIGHT = 2**40  # so that no one row can stop such a run by overflowing the counters
@@ -65,6 +70,8 @@ class Job:
     files: list[str]
     statistic: Statistic
     columns: Columns
+    grouping: Grouping
+    output: str | None
     reading: Reading
     keeping: Keeping
     terms: dict[str, Any]
@@ -81,7 +88,12 @@ class Job:
         self.columns.check(self.statistic)
         whole("--max-weight", self.terms.get("max_weight", 1), at_least=1)
         checkpoint = self.keeping.checkpoint
-        if self.statistic.span is None and (extra := given(until=self.until, plot=self.plot)):
+        if self.output is not None and not self.grouping.by:
+            raise UsageError("--output writes a table, so it needs --by. For one statistic, use --json.")
+        if self.release is not None and self.grouping.by:
+            raise UsageError("a table is released once, so --release does not go with --by.")
+        plot = None if self.grouping.by else self.plot
+        if self.statistic.span is None and (extra := given(until=self.until, plot=plot)):
             raise UsageError(f"--{min(extra)} is for a series of windows. Pass --time and --span.")
         if self.release is not None and (checkpoint is None or self.statistic.span is not None):
             raise UsageError("--release names a release from a --checkpoint, and a series names its own.")
@@ -94,8 +106,11 @@ class Job:
 
     def run(self, *, dry: bool = False) -> None:
         private = "epsilon" in self.terms
+        if self.grouping.by:
+            self._by_group(self.statistic if private else self._with_bounds()).run(dry=dry)
+            return
         self.keeping.check_paths(self.files, private=private, ledger=self.ledger, plot=self.plot)
-        self.statistic.note_missing_units()
+        note_missing_units(span=self.statistic.span, step=self.statistic.step)
         self.reading.note_calendar(self.statistic.calendar)
         statistic = self.statistic if private else self._with_bounds()
         with usage():
@@ -126,14 +141,55 @@ class Job:
         words = [flag_name(name) + ("" if v is True else f" {v}") for name, v in asked.items()]
         return " ".join([*words, *(f"--where {condition}" for condition in self.reading.where or ())])
 
-    def _open(self, statistic: Statistic, summary: Any, files: list[str], position: Any) -> Log:
-        rule = summary.weight_rule
+    def _by_group(self, statistic: Statistic) -> TableJob:
+        """The same statistic as a table, with a sketch for each group."""
+        own = {
+            name: value
+            for name, value in self.terms.items()
+            if name in {each.name for each in fields(Sketched)}
+        }
+        with usage():
+            template = statistic.by_count()
+            metric = Sketched(template, "item", self.columns.weight, **own if "epsilon" in self.terms else {})
+            rule = (
+                statistic.sketch().private_rule(metric.max_weight)
+                if "epsilon" in self.terms
+                else template.weight_rule
+            )
+            shared = (
+                "files",
+                "grouping",
+                "reading",
+                "keeping",
+                "no_privacy",
+                "ledger",
+                "budget",
+                "until",
+                "counts",
+            )
+            windows = statistic.schedule()
+            return TableJob(
+                metrics={"value": metric},
+                roles=self.columns.parsed() | given(weight=self.columns.weight and [self.columns.weight]),
+                arguments=windows | given(memory=self.terms.get("memory")),
+                asked={
+                    n: v for n, v in (vars(statistic) | vars(self.columns) | own).items() if n not in windows
+                },
+                terms={name: value for name, value in self.terms.items() if name not in (*own, "memory")},
+                output=Output(self.as_json, self.output, self.plot, statistic.label),
+                limits=self._limits(statistic, rule),
+                plain_alpha=plain_alpha(self.terms.get("alpha")),
+                **{name: getattr(self, name) for name in shared},
+            )
+
+    def _limits(self, statistic: Statistic, rule: WeightRule) -> dict[str, Any]:
         unattended = "epsilon" in self.terms and self.reading.on_invalid in ("skip", "clip")
         rule = rule.capped(self.terms.get("max_weight", _UNATTENDED_WEIGHT if unattended else rule.high))
         limits = {} if self.columns.weight is None else {"min_weight": rule.low, "max_weight": rule.high}
-        return self._read(
-            files, resume=position, vertices=statistic.vertices, max_cost=statistic.max_cost, **limits
-        )
+        return limits | {"vertices": statistic.vertices, "max_cost": statistic.max_cost}
+
+    def _open(self, statistic: Statistic, summary: Any, files: list[str], position: Any) -> Log:
+        return self._read(files, resume=position, **self._limits(statistic, summary.weight_rule))
 
     def _read(self, files: list[str], **limits: Any) -> Log:
         return self.reading.open(files, private=not self.no_privacy, **self.columns.parsed(), **limits)
@@ -170,6 +226,7 @@ class Job:
                     windows,
                     self.plot,
                     f"{label[0].upper()}{label[1:]}, epsilon {target.plan.epsilon:g} in all",
+                    self.statistic.calendar,
                 )
         elif isinstance(target, QueryEngine):
             show(target.named_release("1" if self.release is None else self.release), label, self.as_json)
@@ -180,5 +237,5 @@ class Job:
         elif isinstance(target, ScheduledWindows):
             for start, end, value in target.estimates():
                 show(value, label, self.as_json, (start, end))
-        elif not isinstance(target, Engine):
+        elif isinstance(target, Summary):
             show(target.query(), label, self.as_json)

@@ -9,6 +9,10 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from dpstream._time.units import lacks_unit
+
+from ._output import note
+
 
 class UsageError(ValueError):
     """Flags that are wrong whatever the data."""
@@ -129,6 +133,20 @@ Start = Annotated[
     ),
 ]
 End = Annotated[str | None, option("Windows", "--end", "T", "No window ends after this. Public.")]
+Time = Annotated[
+    list[str] | None,
+    option("Columns", "--time", "COL[,COL...]", "For --span: the time, or its date, clock and offset."),
+]
+Until = Annotated[
+    str | None,
+    option(
+        "Windows",
+        "--until",
+        "T",
+        "Release only the windows that end by this public time, and the rest in a later run.",
+    ),
+]
+Plot = Annotated[str | None, option("Windows", "--plot", "FILE", "Draw the release: .png, .svg or .pdf.")]
 Calendar = Annotated[
     str | None,
     option(
@@ -184,6 +202,15 @@ Confidence = Annotated[
     float | None, option("Accuracy", "--confidence", "C", "Of the interval. Default: 0.95.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
+OutputFile = Annotated[
+    str | None, typer.Option("--output", metavar="FILE", help="Write the table as .csv, .parquet or .jsonl.")
+]
+
+
+def note_missing_units(**lengths: str | None) -> None:
+    for name, text in given(**lengths).items():
+        if lacks_unit(text):
+            note(f"warning: --{name} {text} has no unit, so it is in seconds. For days, write {text}d.")
 
 
 def privacy_terms(no_privacy: bool, *, optional: bool = False, **options: Any) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def show(
         fields = asdict(answer) if isinstance(answer, Release) else {"value": answer, "private": False}
         print(json.dumps(ends | fields))
     else:
-        text = answer if isinstance(answer, Release) else f"{_plain(answer)} (not private)"
+        text = answer if isinstance(answer, Release) else f"{plain_figure(answer)} (not private)"
         print(f"{' to '.join(ends.values())}  {label}: {text}".lstrip())
 
 
@@ -39,5 +39,5 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
         print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
 
 
-def _plain(value: float) -> str:
+def plain_figure(value: float) -> str:
     return f"{value:,.3f}".rstrip("0").rstrip(".") if 1 <= abs(value) < 1e15 else figure(value)

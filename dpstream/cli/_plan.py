@@ -12,7 +12,7 @@ from dpstream.privacy._release import figure
 from dpstream.privacy._terms import MECHANISMS, Terms
 
 from . import _options as flags
-from ._options import UsageError, given, option, usage
+from ._options import UsageError, given, note_missing_units, option, usage
 from ._output import note, print_table
 from ._statistic import Statistic
 
@@ -44,6 +44,7 @@ def plan(
     step: flags.Step = None,
     start: flags.Start = None,
     end: flags.End = None,
+    calendar: flags.Calendar = None,
     as_json: flags.Json = False,
 ) -> None:
     """Compare the mechanisms' guarantees, errors and memory ceilings. It reads no data.
@@ -53,8 +54,10 @@ def plan(
     terms = given(epsilon=epsilon, delta=delta, alpha=alpha, confidence=confidence, releases=releases)
     terms |= given(max_weight=max_weight, max_value=max_value, allow_measured=allow_measured, memory=memory)
     with usage():
-        statistic = Statistic(stat, p, max_keys, vertices, max_cost, non_strict, last, span, step, start, end)
-        statistic.note_missing_units()
+        statistic = Statistic(
+            stat, p, max_keys, vertices, max_cost, non_strict, last, span, step, start, end, calendar
+        )
+        note_missing_units(span=span, step=step)
         if span is not None and releases is not None:
             raise UsageError("a series sets its own number of releases. Drop --releases.")
         Terms.checked(**terms | given(mechanism=mechanism))

@@ -10,6 +10,7 @@ from ._job import Columns, Job
 from ._options import given, option, privacy_terms, usage
 from ._running.keeping import Keeping
 from ._statistic import Statistic
+from ._tables.job import Grouping
 
 _Key = Annotated[
     list[str] | None,
@@ -27,22 +28,6 @@ _Weight = Annotated[
 _Value = Annotated[str | None, option("Columns", "--value", "COL", "For lis: the numbers.")]
 _Edge = Annotated[
     list[str] | None, option("Columns", "--edge", "U,V,COST", "For mst: the ends and the cost.")
-]
-_Time = Annotated[
-    list[str] | None,
-    option("Columns", "--time", "COL[,COL...]", "For --span: the time, or its date, clock and offset."),
-]
-_Until = Annotated[
-    str | None,
-    option(
-        "Windows",
-        "--until",
-        "T",
-        "Release only the windows that end by this public time, and the rest in a later run.",
-    ),
-]
-_Plot = Annotated[
-    str | None, option("Windows", "--plot", "FILE", "Draw the private series: .png, .svg or .pdf.")
 ]
 _Release = Annotated[
     str | None,
@@ -69,7 +54,8 @@ def replay(
     weight: _Weight = None,
     value: _Value = None,
     edge: _Edge = None,
-    time: _Time = None,
+    time: flags.Time = None,
+    grouping: Grouping,
     epsilon: flags.Epsilon = None,
     delta: flags.Delta = None,
     mechanism: flags.Mechanism = None,
@@ -88,12 +74,13 @@ def replay(
     start: flags.Start = None,
     end: flags.End = None,
     calendar: flags.Calendar = None,
-    until: _Until = None,
-    plot: _Plot = None,
+    until: flags.Until = None,
+    plot: flags.Plot = None,
     keeping: Keeping,
     release: _Release = None,
     reading: Reading,
     as_json: flags.Json = False,
+    output: flags.OutputFile = None,
     counts: Counts = False,
     dry_run: DryRun = False,
 ) -> None:
@@ -136,6 +123,8 @@ def replay(
             files=files,
             statistic=Statistic(**those_of(Statistic)),
             columns=Columns(**those_of(Columns)),
+            grouping=grouping,
+            output=output,
             reading=reading,
             keeping=keeping,
             no_privacy=no_privacy,

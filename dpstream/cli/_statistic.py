@@ -5,7 +5,6 @@ from typing import Any
 
 import sketches
 from dpstream import Budget, SlidingWindow
-from dpstream._time.units import lacks_unit
 from dpstream.privacy._design import Design
 from dpstream.privacy._terms import Terms
 from dpstream.query._engine import Engine
@@ -18,7 +17,6 @@ from sketches._core.summary import Summary
 from sketches._norms.knpw import MIN_P
 
 from ._options import Stat, UsageError, flag_name, given
-from ._output import note
 
 _PLAIN_ALPHA = 0.01
 _PLAIN_DELTA = 1e-6
@@ -38,6 +36,10 @@ _LABELS = {
     Stat.LIS: "longest increasing subsequence",
     Stat.MST: "spanning forest weight",
 }
+
+
+def plain_alpha(alpha: float | None) -> float:
+    return real("--alpha", _PLAIN_ALPHA if alpha is None else alpha, at_least=0, below=1)
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,6 @@ class Statistic:
         if self.p is not None and 0 < self.p < MIN_P:
             raise UsageError(f"--p is {self.p}, and must be 0 or at least {MIN_P}. Near 0, use --stat l0.")
 
-    def note_missing_units(self) -> None:
-        for name, text in given(span=self.span, step=self.step).items():
-            if lacks_unit(text):
-                note(f"warning: --{name} {text} has no unit, so it is in seconds. For days, write {text}d.")
-
     @property
     def label(self) -> str:
         if self.p is None:
@@ -108,25 +105,25 @@ class Statistic:
         """The summary and the mechanism of a private run. With a checkpoint, releases can be `unplanned`."""
         if self.span is not None:
             self._require("start", "end")
-            return design_series(self.sketch(), self._schedule() | terms)
+            return design_series(self.sketch(), self.schedule() | terms)
         return Design.of(Terms.checked(**terms), self._windowed(), unplanned=unplanned)
 
     def engine(self, design: Design[Any], budget: Budget | None, description: str) -> Engine[Any]:
         return (QueryEngine if self.span is None else SeriesEngine)(design, budget, description)
 
     def plain(self, alpha: float | None) -> Summary:
-        template = self._windowed()
-        alpha = real("--alpha", _PLAIN_ALPHA if alpha is None else alpha, at_least=0, below=1)
-        return template.tuned(alpha, _PLAIN_DELTA)
+        return self._windowed().tuned(plain_alpha(alpha), _PLAIN_DELTA)
 
     def _windowed(self) -> Summary:
         if self.span is not None:
-            return ScheduledWindows(self.sketch(), **self._schedule())
+            return ScheduledWindows(self.sketch(), **self.schedule())
+        return self.by_count()
+
+    def by_count(self) -> Summary:
         return self.sketch() if self.last is None else SlidingWindow(self.sketch(), events=self.last)
 
-    def _schedule(self) -> dict[str, Any]:
-        schedule = {"span": self.span, "step": self.step, "start": self.start, "end": self.end}
-        return schedule | given(calendar=self.calendar)
+    def schedule(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("span", "step", "start", "end", "calendar")}
 
     def _require(self, *names: str) -> None:
         if any(getattr(self, name) is None for name in names):

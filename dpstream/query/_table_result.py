@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Result:
     numbers: list[str]
     #: What is said of the whole: its privacy, or that it has none.
     facts: dict[str, Any]
+    #: Other names for some of the `numbers`.
+    headings: dict[str, str] = field(default_factory=dict)
 
     def times(self) -> dict[str, list[int]]:
         """The columns `start` and `end` in microseconds, if there are windows."""
@@ -42,7 +44,8 @@ class Result:
 
     def values(self) -> dict[str, list[float]]:
         return {
-            name: [x for _, sheet in self.windows for x in sheet["columns"][name]] for name in self.numbers
+            self.headings.get(name, name): [x for _, sheet in self.windows for x in sheet["columns"][name]]
+            for name in self.numbers
         }
 
     def metadata(self) -> dict[str, Any]:

@@ -4,10 +4,11 @@ import codecs
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, tzinfo
 from numbers import Real
 from typing import Any
 
+from dpstream._time import zones
 from dpstream.replay._errors import LogError, shown
 from dpstream.replay._where import Condition
 
@@ -91,20 +92,10 @@ def whole_number(flag: str, number: Any, *, least: int = 1 - 2**63) -> int:
 
 
 def zone_named(name: str) -> tzinfo:
-    from zoneinfo import ZoneInfo
-
-    if name.upper() in ("UTC", "Z"):
-        return UTC
-    if offset := re.fullmatch(r"([+-])([01]\d|2[0-3])(?::?([0-5]\d))?", name):
-        size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
-        return timezone(size if offset[1] == "+" else -size)
     try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise LogError(
-            f"--timezone {shown(name)} is unknown. Give a name such as America/New_York, or an offset such "
-            "as +05:30."
-        ) from None
+        return zones.zone_named(name, "--timezone")
+    except ValueError as error:
+        raise LogError(str(error)) from None
 
 
 def _check_character(flag: str, text: str) -> None:

@@ -9,12 +9,13 @@ from typing import Any
 from dpstream.privacy._budget import Budget
 from dpstream.query import _checkpoint_file
 from dpstream.query._engine import Engine
+from dpstream.query._tally.tally import Tally
 from sketches._core.summary import Summary
 
 from .turn import alone
 
 #: What a run feeds: a private query, or with --no-privacy a bare summary.
-Target = Engine[Any] | Summary
+Target = Engine[Any] | Summary | Tally
 _PLAIN = "plain replay"
 
 
@@ -45,7 +46,7 @@ class Checkpoint:
             saved = json.loads(state["position"])
             flags, self.position = dict(saved["flags"]), saved["log"]
         except (LookupError, TypeError, ValueError):
-            raise ValueError(f"{self._path} was not written by `dpstream replay`. Name a new file.") from None
+            raise ValueError(f"{self._path} was not written by the command line. Name a new file.") from None
         for name in sorted(flags.keys() | self._flags.keys()):
             was, now = (_shown(side.get(name)) for side in (flags, self._flags))
             if was != now:
@@ -55,7 +56,7 @@ class Checkpoint:
                 )
         if isinstance(fresh, Engine):
             return type(fresh).resumed(self._path, state, budget)
-        if state["checkpoint"] != _PLAIN or not isinstance(state.get("summary"), Summary):
+        if state["checkpoint"] != _PLAIN or not isinstance(state.get("summary"), Summary | Tally):
             raise ValueError(f"{self._path} holds a private query, which is never shown without noise.")
         return state["summary"]  # type: ignore[no-any-return]
 

@@ -12,11 +12,14 @@ from dpstream.replay._position import Position
 from .checkpoint import Checkpoint, Target, summary_of
 
 
-def add_events(summary: Any, batch: Batch) -> None:
+def items_of(batch: Batch) -> Any:
     columns = (batch.keys, batch.values, batch.edges)
-    items = next((column for column in columns if column is not None), None)
+    return next((column for column in columns if column is not None), np.zeros(len(batch), np.int64))
+
+
+def add_events(summary: Any, batch: Batch) -> None:
     times = {} if batch.times is None else {"times": batch.times}
-    summary.update_many(np.zeros(len(batch), np.int64) if items is None else items, batch.weights, **times)
+    summary.update_many(items_of(batch), batch.weights, **times)
 
 
 def feed(

@@ -14,7 +14,7 @@ from dpstream.privacy._tables.allotment import VOTE_SHARE, Allotment
 from dpstream.privacy._tables.plan import TablePlan, plan_of
 from dpstream.privacy._tables.publisher import TablePublisher
 from dpstream.privacy._tables.question import Question
-from dpstream.privacy._terms import Terms
+from dpstream.privacy._terms import Terms, byte_count
 from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches._core.kernels.prf import make_seed
 from sketches._core.params import brief
@@ -116,6 +116,17 @@ class TableDesign:
         return TablePublisher(self.terms, self._pure, budget, description, question, self.allotment, sketched)
 
 
+def plain_tally(arguments: Mapping[str, Any], alpha: float) -> Tally:
+    """A state that is never released privately. Its sketches have a relative error of `alpha`."""
+    question, memory = Question.among(arguments), arguments["memory"]
+    sketches = {
+        name: _windowed(question, metric).tuned(alpha, 1e-6) for name, metric in question.sketched.items()
+    }
+    return Tally(
+        question, USUAL_MEMORY if memory is None else byte_count("memory", memory), make_seed(None), sketches
+    )
+
+
 def _has_totals(question: Question) -> bool:
     return question.groups is None or len(question.sketched) < len(question.metrics)
 
@@ -124,7 +135,7 @@ def _share_of_a_metric(question: Question) -> Fraction:
     return (1 - Fraction(str(VOTE_SHARE)) * (question.groups is None)) / len(question.metrics)
 
 
-def windowed(question: Question, metric: Sketched) -> Summary:
+def _windowed(question: Question, metric: Sketched) -> Summary:
     """The template of one group's state."""
     if question.schedule is None:
         template: Summary = metric.template
@@ -152,4 +163,4 @@ def _sketch_design(question: Question, name: str, terms: Terms, memory: int | No
     )
     windows = 1 if schedule is None else len(schedule.windows)
     groups = 2 if question.groups is None else len(question.groups)
-    return Design.of(its_terms, windowed(question, metric), windows=windows, groups=groups)
+    return Design.of(its_terms, _windowed(question, metric), windows=windows, groups=groups)

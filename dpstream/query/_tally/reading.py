@@ -103,6 +103,17 @@ class Reader:
         count = sum(len(frame.groups) for frame in frames)
         return self._added(frames, measures, [(len(measure.noises), count) for measure in measures], bound)
 
+    def occupied(self, frames: Sequence[Frame]) -> Iterator[Ints]:
+        """Rows of a group's code and a frame's place, wherever some total is not 0. Not for a release."""
+
+        def pairs(rows: Ints, places: Ints) -> Ints:
+            pieces = self._pieces(rows, places, not self._single)
+            return settled(
+                np.column_stack([pieces.rows[:, GROUP], pieces.frames, 0 * pieces.frames]), _NO_WIDE
+            )
+
+        return self._each(frames, pairs)
+
     def plain(self, frames: Sequence[Frame], metric: Tallied) -> Floats:
         """The exact values in every frame's groups, with no bounds. A mean of no rows is NaN."""
         sums, index = np.zeros((2, sum(len(frame.groups) for frame in frames))), self._index(frames)

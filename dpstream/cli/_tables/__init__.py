@@ -1,0 +1,1 @@
+"""`dpstream table`, and `dpstream replay --by`."""
