@@ -144,8 +144,10 @@ def make_files():
     Path("table.part").write_bytes(pickle.dumps(part))
     table.save("table")
     first = table.query("1970-01-04").drop_columns(["start", "end"]).to_pylist()
+    saved = Path("table").read_bytes()
     table.merge(part)
     expected["table"] = [first, table.query("1970-01-06").drop_columns(["start", "end"]).to_pylist()]
+    Path("table").write_bytes(saved)  # as it was before the second window
     expected |= {name: replay(name, 40) for name in REPLAYS}
     Path("log.csv").unlink()
     expected["spark"] = spark_lines(spark_series("."), until=3)

@@ -4,6 +4,7 @@ A ruler gives each instant one position, and a schedule is plain arithmetic on p
 hold an event does not depend on the zone's rules, nor on their being the same tomorrow.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,6 +24,9 @@ def first_of_month(month: Ints) -> Ints:
     """The clock time at which a month starts. Month 0 is January 1970."""
     year, month = divmod(month + 1970 * 12 - 2, 12)  # years from March, so that a leap day comes last
     return (365 * year + year // 4 - year // 100 + year // 400 + (153 * month + 2) // 5 - 719_468) * DAY
+
+
+_recent_iso = lru_cache(maxsize=4)(iso)  # one window often ends where the next starts
 
 
 class Ruler(NamedTuple):
@@ -75,7 +79,7 @@ class Ruler(NamedTuple):
     def text(self, position: int) -> str:
         """A position's name, which no change to the zone's rules can alter."""
         if self.kind == ELAPSED:
-            return iso(position)
+            return _recent_iso(position)
         return as_datetime(self.clock(position)).replace(tzinfo=None).isoformat()
 
     def month_of(self, clock: Ints) -> Ints:

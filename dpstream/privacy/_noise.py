@@ -1,8 +1,11 @@
 """Exact samplers. Their randomness comes from the operating system and cannot be seeded."""
 
 import math
+import os
 import secrets
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
@@ -15,6 +18,7 @@ from sketches._core.kernels.threads import in_parallel
 _SATURATED = 2**62
 _AT_A_TIME = 1024
 _features = threading.Lock()
+_bulk = threading.local()
 
 
 def _opendp(name: str, kind: str, scale: float, vectors: bool = False) -> Any:
@@ -40,6 +44,32 @@ def _on_integers(name: str, scale: float, vectors: bool = False) -> Any:
     return _opendp(name, "i64", scale, vectors)
 
 
+@contextmanager
+def in_bulk() -> Iterator[None]:
+    """Inside this, single draws are taken from vectors, which cost a tenth as much an entry.
+
+    Each is used once. They belong to this thread and process, and those that are left over go at the end.
+    """
+    outer = getattr(_bulk, "stocks", None)
+    _bulk.stocks = {} if outer is None else outer
+    try:
+        yield
+    finally:
+        _bulk.stocks = outer
+
+
+def _one(name: str, scale: float) -> int:
+    stocks = getattr(_bulk, "stocks", None)
+    stock, used = ([], 0) if stocks is None else stocks.get(key := (name, scale, os.getpid()), ([], 0))
+    if not stock:
+        more = min(used, 4 * _AT_A_TIME)  # as many as so far, so that at most half are wasted
+        sampled = add_to_each(name, np.zeros(more, np.int64), scale).tolist() if more > 1 else None
+        stock = sampled or [int(_on_integers(name, scale)(0))]
+    if stocks is not None:
+        stocks[key] = stock, used + 1
+    return int(stock.pop())
+
+
 def rounded_up(scale: Fraction) -> float:
     nearest = float(scale)
     return nearest if nearest >= scale else math.nextafter(nearest, math.inf)
@@ -47,7 +77,7 @@ def rounded_up(scale: Fraction) -> float:
 
 def discrete_laplace(scale: float) -> int:
     """An integer k with probability proportional to exp(-|k| / scale)."""
-    noise = int(_on_integers("laplace", scale)(0))
+    noise = _one("laplace", scale)
     if abs(noise) < _SATURATED:
         return noise
     # OpenDP cuts its result to 64 bits. The tail has no memory, so the rest of it is a fresh draw.
@@ -61,7 +91,7 @@ def discrete_gaussian(scale: float) -> int:
     """An integer k with probability proportional to exp(-k^2 / (2 scale^2))."""
     if scale > _SATURATED / 1000:  # so that OpenDP's cut to 64 bits is 2,000 deviations out
         raise OverflowError("the noise would not fit in 64 bits. Raise epsilon.")
-    return int(_on_integers("gaussian", scale)(0))
+    return _one("gaussian", scale)
 
 
 def add_to_each(name: str, points: NDArray[np.int64], scale: float) -> NDArray[np.int64]:

@@ -64,14 +64,14 @@ def draw(terms: Terms, mechanism: Mechanism, reading: Callable[[], Reading]) -> 
     ceiling = terms.max_value or math.inf
     value = min(chosen.sample(exact), ceiling)
     lower, upper = chosen.band.interval(value)
-    shares = terms.releases if mechanism.goal.gaussian else 1
+    epsilon, delta = terms.in_all if mechanism.goal.gaussian else terms.for_each
     return Release(
         value=value,
         lower=lower,
         upper=min(upper, ceiling),
         confidence=terms.confidence,
-        epsilon=float(shares * terms.epsilon_each),
-        delta=0.0 if mechanism.pure else float(shares * terms.delta_each),
+        epsilon=epsilon,
+        delta=0.0 if mechanism.pure else delta,
         mechanism=terms.mechanism,
     )
 
@@ -80,6 +80,8 @@ def _evaluate(estimate: Callable[[], object]) -> tuple[Fraction, str]:
     """The estimate cut to [0, LARGEST]; or 0, and what went wrong in words that hold no data."""
     try:
         value = estimate()
+        if type(value) is int and 0 <= value < 2**63:  # the usual case, with no slow comparisons
+            return Fraction(value), ""
         if not isinstance(value, Real | Decimal):
             return Fraction(0), "did not return a number"
         if not isinstance(value, Rational) and not math.isfinite(value):

@@ -11,6 +11,7 @@ from typing import Any
 from sketches._core.params import whole
 
 from ._budget import Book, Budget, BudgetExceeded, Charge, book_of
+from ._mechanisms.base import in_bulk
 from ._recent import Recent
 from ._release import Outcome, Sheet, outcome_of
 from ._terms import Terms
@@ -65,7 +66,8 @@ class Spender:
             records = (recent := self._recent) or self._book
             made = {} if records is None else records.recorded(self.id, wanted)
             new = [label for label in wanted if label not in made]
-            drawn = dict(draw(new)) if new else {}
+            with in_bulk():
+                drawn = dict(draw(new)) if new else {}
             if records is not None and drawn:
                 drawn = records.record(self._charge(name, shares, limit), drawn)
             if recent is not None and recent.forgotten > self.forgotten:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from numbers import Rational
 from typing import Any
 
@@ -109,6 +110,15 @@ class Terms:
     @property
     def delta_each(self) -> Fraction:
         return self.delta / self.releases
+
+    @cached_property
+    def in_all(self) -> tuple[float, float]:
+        """The epsilon and the delta, to show."""
+        return float(self.epsilon), float(self.delta)
+
+    @cached_property
+    def for_each(self) -> tuple[float, float]:
+        return float(self.epsilon_each), float(self.delta_each)
 
     def saved(self) -> dict[str, Any]:
         return asdict(self) | {"epsilon": str(self.epsilon), "delta": str(self.delta)}

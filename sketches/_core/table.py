@@ -131,6 +131,8 @@ class TableSketch(Sketch):
         keys = mass = 0
         for other in others():
             keys, mass = keys + other.exact_load(), self._mass_with(mass + other.mass_held)
+        if not keys:
+            return 0
         room = keys_within(self._table_nbytes or 0) // 4
         return self._exact(*union_sizes(lambda: map(self._counts_of, others()), -(-keys // max(room, 1))))
 

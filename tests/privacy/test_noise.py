@@ -1,6 +1,7 @@
 """The samplers against their distributions. Each check has a false-alarm rate of 1e-7."""
 
 import math
+import os
 import random
 from fractions import Fraction
 
@@ -65,3 +66,21 @@ def test_noise_ignores_global_seeds_and_leaves_opendp_as_it_was():
         values.add(privatize(lambda *_: 1e9, None, sensitivity=1, epsilon=epsilon).value)
     assert len(values) == 4
     assert "contrib" not in mod.GLOBAL_FEATURES
+
+
+def test_draws_in_bulk_are_used_once_and_never_outlive_their_release():
+    """False alarms: 3e-8 that two of these 6,000 draws are equal, and 1e-7 for each fit."""
+    scale = 2.0**48
+    with _noise.in_bulk():
+        draws = [_noise.discrete_laplace(scale) for _ in range(3000)]
+        with _noise.in_bulk():
+            draws += [_noise.discrete_gaussian(scale) for _ in range(2998)]
+        reader, writer = os.pipe()
+        if not (child := os.fork()):
+            os.write(writer, str(_noise.discrete_laplace(scale)).encode())
+            os._exit(0)
+        os.waitpid(child, 0)
+        draws += [int(os.read(reader, 100)), _noise.discrete_laplace(scale)]
+    assert len(set(draws)) == 6000 and _noise._bulk.stocks is None
+    assert stats.kstest(np.array(draws[:3000]) / scale, "laplace").pvalue > 1e-7
+    assert stats.kstest(np.array(draws[3000:-2]) / scale, "norm").pvalue > 1e-7

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sketches import Contract
 from sketches._core.protocols import Reading
 
+from .._noise import in_bulk as in_bulk
 from .goal import Goal
 
 #: Estimates are cut to [0, LARGEST]. Cutting keeps `x' <= r x + D`, and so every proof.

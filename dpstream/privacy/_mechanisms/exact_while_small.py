@@ -18,6 +18,7 @@ Neither N nor the true phase is shown: a failed test says only that N is near C 
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 from sketches import Contract
@@ -53,8 +54,13 @@ class SizeTest(NamedTuple):
         return self.phase.capacity - self.margin - below
 
     def passes(self, load: int) -> bool:
-        noise = _noise.discrete_laplace(_noise.rounded_up(1 / self.epsilon))
+        noise = _noise.discrete_laplace(_scale(*self.epsilon.as_integer_ratio()))
         return load <= self.phase.capacity and load + noise <= self.phase.capacity - self.margin
+
+
+@lru_cache
+def _scale(numerator: int, denominator: int) -> float:
+    return _noise.rounded_up(Fraction(denominator, numerator))
 
 
 class Exact(Smooth):

@@ -12,7 +12,8 @@ class Grid:
 
     def __init__(self, r: Fraction, d: Fraction, steps: int) -> None:
         self._growth, self._d, self._steps = r - 1, d, steps
-        self._log_r = math.log1p(self._growth)
+        self._log_r, self._even = math.log1p(self._growth), not self._growth
+        self._top, self._bottom = (steps / d).as_integer_ratio()  # points in a unit of x, at r = 1
 
     @property
     def offset(self) -> float:
@@ -26,22 +27,25 @@ class Grid:
 
     def index(self, x: Fraction) -> int:
         """The nearest point: `steps * phi(x)` to within 1/2, and an arithmetic error far below 1/4."""
-        if not self._growth:
-            return round(self._steps * x / self._d)
+        if self._even:
+            top, bottom = x.numerator * self._top, x.denominator * self._bottom
+            return (2 * top + bottom) // (2 * bottom)
+        if not x:
+            return 0
         # With r - 1 >= 2^-60 and x / D <= 1e700, the result has under 30 digits before the point.
         digits = decimal.Context(prec=70, rounding=decimal.ROUND_HALF_EVEN, Emin=-9999, Emax=9999, traps=[])
-        top, bottom = (
+        of_x, of_r = (
             digits.ln(digits.divide(ratio.numerator, ratio.denominator))
             for ratio in (1 + self._growth * x / self._d, 1 + self._growth)
         )
-        return round(self._steps * Fraction(top) / Fraction(bottom))
+        return round(self._steps * Fraction(of_x) / Fraction(of_r))
 
     def point(self, index: int) -> float:
         """The x at an index, cut to [0, LARGEST]."""
-        phi = Fraction(max(index, 0), self._steps)
-        if not self._growth:
-            return float(min(phi * self._d, LARGEST))
-        exponent = float(phi) * self._log_r
+        index = max(index, 0)
+        if self._even:
+            return min(index * self._bottom, LARGEST.numerator * self._top) / self._top
+        exponent = index / self._steps * self._log_r
         if exponent > 700:
             return math.exp(min(exponent + math.log(self._d) - math.log(self._growth), math.log(LARGEST)))
         return min(math.expm1(exponent) / float(self._growth) * float(self._d), float(LARGEST))

@@ -37,6 +37,9 @@ class TableDesign:
     #: A table has no template. Those of its sketches are checked when it is made.
     template = None
 
+    def __post_init__(self) -> None:
+        _ = self.allotment  # which refuses terms that cannot be met
+
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From a constructor's arguments, by name."""
