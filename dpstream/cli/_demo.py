@@ -63,7 +63,7 @@ def _producer_loop(users: Any, changes: Any) -> None:
 
 def _people_by_group(users: Any, changes: Any) -> None:
     places = np.searchsorted(_SHARES, users % 1000, "right")
-    places[users == users[0]] = len(_COUNTRIES) - 1
+    places[users == np.flatnonzero(np.bincount(users, changes))[-1]] = len(_COUNTRIES) - 1
     metrics: dict[str, Any] = {"people": Users(weight="change"), "items": Count(weight="change")}
     table = PrivateTable(metrics, user="user", by="country", max_groups=1, epsilon=1)
     table.update_many({"user": users, "country": np.array(_COUNTRIES)[places], "change": changes})

@@ -282,11 +282,14 @@ def test_the_version(run):
 
 def test_the_demo(run):
     lines = run("demo").out.splitlines()
-    exact, private = (int(each.replace(",", "")) for each in lines[4].split()[3:5])
+    exact, private = (int(each.replace(",", "")) for each in lines[6].split()[3:5])
     assert abs(private - exact) <= 40  # the default counts these exactly. False alarms: 1e-7
-    name, exact, private, *_ = lines[7].split()
+    name, exact, private, *_ = lines[9].split()
     assert (name, exact) == ("events", "1,000,000")
     assert abs(int(private.replace(",", "")) - 10**6) <= 20  # false alarms: e^-20
+    people = {line.split()[0]: line.split()[1:3] for line in lines[18:23]}
+    exact, private = (int(each.replace(",", "")) for each in people["DE"])
+    assert abs(private - exact) <= 40 and people["VA"] == ["1", "not"]  # false alarms: 1e-6
 
 
 def loaded_by(*arguments):

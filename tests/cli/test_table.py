@@ -99,6 +99,13 @@ def test_labels_stay_text(run):
         assert all(f"<!-- {label} -->" in Path(picture).read_text() for label in ("$\\frac{1}{0$", "_hidden"))
 
 
+def test_a_label_in_a_legacy_encoding_is_never_taken_for_another_group(run):
+    Path("log.csv").write_bytes("user,country\nJörg,Köln\n".encode("cp1252"))
+    command = f"{WHO} --groups Köln --metric users --json {EXACT}"
+    assert "--encoding" in run(command).err
+    assert rounded(run(f"{command} --encoding cp1252").lines, "country", "users") == [("Köln", 1)]
+
+
 def test_a_hostile_user_cannot_stop_a_run_show_a_group_or_move_a_value_far(run, log):
     amounts, weights = ["1e300", "NaN", "-1e999", "", "inf", "7"], [1, -3, 2**62, -(2**63), 10**30]
     hostile = [

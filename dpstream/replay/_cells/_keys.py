@@ -33,7 +33,7 @@ def read_keys(cells: Cells, block: Block, name: str, form: LogFormat, *, ids: bo
     """An Arrow array of strings, or of bytes if a valid row needs that. The keys are `ids`, or else labels.
 
     An id in a legacy encoding becomes a NUL, which no other text key holds, and then a character a byte.
-    So its column stays one of strings. A label keeps its bytes, since it is shown.
+    So its column stays one of strings. A label is shown and compared with a list, so its encoding matters.
     """
     import pyarrow as pa
 
@@ -49,9 +49,9 @@ def read_keys(cells: Cells, block: Block, name: str, form: LogFormat, *, ids: bo
     kind = pa.string()
     if states.any():
         binary = cells.types == BINARY
-        _refuse(np.where(binary, states & _EMPTY, states), cells, block, name, form)
+        _refuse(np.where(binary, states & _EMPTY, states), cells, block, name, form, ids)
         raw = (states & (_NOT_UTF8 | _NUL) != 0) & ~faults.bad
-        if ids and (legacy := raw & ~binary).any():
+        if (legacy := raw & ~binary).any():
             data, offsets = _marked(data, offsets, legacy)
             raw &= binary
         if raw.any():
@@ -117,7 +117,7 @@ def _any_rounded(data: Array, offsets: Array, ends: Array) -> bool:
     return any(_ROUNDED.fullmatch(data[start:end].tobytes()) for start, end in zip(starts, ends, strict=True))
 
 
-def _refuse(states: Array, cells: Cells, block: Block, name: str, form: LogFormat) -> None:
+def _refuse(states: Array, cells: Cells, block: Block, name: str, form: LogFormat, ids: bool) -> None:
     block.faults.add(
         states & _NUL != 0,
         lambda row: (
@@ -127,7 +127,7 @@ def _refuse(states: Array, cells: Cells, block: Block, name: str, form: LogForma
     )
     # Otherwise the bytes are the key: in whatever encoding they are, equal text has equal bytes.
     block.faults.add(
-        (states & _NOT_UTF8 != 0) & (block.decoded | (cells.types == UNICODE)),
+        (states & _NOT_UTF8 != 0) & (block.decoded | (not ids) | (cells.types == UNICODE)),
         lambda row: (
             f"key {shown(cells.text(row))} is not {form.encoding or 'UTF-8'} text. Pass the log's --encoding "
             "(cp1252 is usual on Windows), or --on-invalid skip."

@@ -19,10 +19,12 @@ def test_cells_are_one_key_exactly_if_their_bytes_are_equal(folder, cells):
     assert len(set(together)) == len(set(cells)) == len(set(zip(together, cells, strict=True)))
 
 
-def test_a_group_in_a_legacy_encoding_keeps_its_bytes(folder):
-    (batch,) = open_log(write(folder, b"k\nK\xf6ln\nBonn\n"), by="k", user="k")
+def test_a_group_needs_its_encoding_and_a_user_does_not(folder):
+    path = write(folder, b"k\nK\xf6ln\nBonn\n")
+    (batch,) = open_log(path, user="k")
     batch.users.validate(full=True)
-    assert batch.groups["k"].to_pylist() == [b"K\xf6ln", b"Bonn"]
+    with pytest.raises(LogError, match="--encoding"):
+        list(open_log(path, by="k"))
 
 
 def test_a_cell_with_escapes_and_legacy_bytes_depends_on_the_encoding(folder):
