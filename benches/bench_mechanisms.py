@@ -30,7 +30,7 @@ MAIN_LOG, MAIN_ANSWER = ROOT.parent / "shared" / "data" / "bike_docks.csv.gz", 1
 
 def draws(query, count):
     """Values of releases that are not paid for. Each reading is computed once, for all of them."""
-    names = "raw_estimate", "direct_statistic", "exact_load", "exact_answer"
+    names = "raw_estimate", "bounded_estimate", "direct_statistic", "exact_load", "exact_answer"
     reading = SimpleNamespace(**{name: cache(getattr(query._engine.summary, name)) for name in names})
     return np.array([query._engine.publisher._draw(lambda: reading).value for _ in range(count)])
 

@@ -83,6 +83,8 @@ def outcome():
 
 if __name__ == "__main__":
     reset()
+    run()  # the first also fills caches, and so passes points that no later run does
+    reset()
     points = run()
     unbroken = outcome()
     chooser, paying = (

@@ -21,7 +21,7 @@ def mechanism_of(query):
 
 def frozen(reading):
     """A reading that computes each of its numbers once."""
-    names = "raw_estimate", "direct_statistic", "exact_load", "exact_answer"
+    names = "raw_estimate", "bounded_estimate", "direct_statistic", "exact_load", "exact_answer"
     return SimpleNamespace(**{name: cache(getattr(reading, name)) for name in names})
 
 

@@ -145,10 +145,10 @@ def test_exact_panes_add_up_beyond_the_capacity_of_one():
     for at, pane in enumerate(panes):
         pane.update_many(range(at * capacity, (at + 1) * capacity - 1))
     panes[2].update(0, -1)
-    assert panes[0].empty_like().exact_union(panes) == 3 * capacity - 4
+    assert panes[0].empty_like().exact_union(lambda: panes) == 3 * capacity - 4
     panes[2].update("one too many")
     with pytest.raises(ValueError, match="exact phase"):
-        panes[0].empty_like().exact_union(panes)
+        panes[0].empty_like().exact_union(lambda: panes)
 
 
 @pytest.mark.parametrize("terms", [{}, {"mechanism": "auto"}, {"delta": 0, "max_value": 1e9}], ids=str)
@@ -194,3 +194,14 @@ def test_the_curve_is_only_for_a_seed_that_serves_the_planned_releases_alone():
     with pytest.raises(BudgetExceeded):
         engine.named_release("second")
     assert mechanism_of(query).planned_only
+
+
+@pytest.mark.parametrize("mechanism", ["smooth", "laplace"])
+def test_past_max_keys_a_release_reads_the_estimate_cut_there(mechanism):
+    """The tail curve holds for that on every stream. False alarms: e^-40."""
+    terms = {"epsilon": 20, "mechanism": mechanism}
+    query = PrivateQuery(KNWL0(max_keys=1000, exact_start=False), **terms)
+    series = PrivateSeries(KNWL0(max_keys=1000, exact_start=False), span=1, start=0, end=1, **terms)
+    query.update_many(range(50_000))
+    series.update_many(range(50_000), times=0)
+    assert [query.query().value, series.query()[0].release.value] == pytest.approx([1000, 1000], rel=0.9)
