@@ -14,7 +14,20 @@ import pytest
 from ._report import FULL_PAGE, QUICK, ROOT, SHORT_PAGE, Report, markdown_table
 
 RESULTS = ROOT / ".benchmarks" / ("quick-results" if QUICK else "results")
-ORDER = ["peers", "replay", "sketches", "mechanisms", "windows", "lp", "knpw", "gw", "agm", "graph", "spark"]
+ORDER = [
+    "peers",
+    "replay",
+    "tables",
+    "sketches",
+    "mechanisms",
+    "windows",
+    "lp",
+    "knpw",
+    "gw",
+    "agm",
+    "graph",
+    "spark",
+]
 _targets: list[list[str]] = []
 
 
