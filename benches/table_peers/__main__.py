@@ -127,9 +127,7 @@ def table_of(job, saved):
             }
             rows.append([library, result["setting"], *(cells[name] for name in header)])
         if library not in saved:
-            rows.append(
-                [library, "not measured: it was left out of this run to save CPU time", *[""] * len(header)]
-            )
+            rows.append([library, "not measured, for lack of CPU time", *[""] * len(header)])
     return markdown_table(["", "settings", *header], rows)
 
 
