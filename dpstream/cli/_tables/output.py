@@ -146,7 +146,8 @@ def _remarks(result: Result, brief: bool) -> Iterator[str]:
             for name in used[0]
         }
         bounds = ", ".join(f"{name} {' to '.join(ends)}" for name, ends in ranges.items())
-        yield f"Bounds on each one's share: {bounds}. The intervals do not cover what those took away."
+        over = ", as norms over all groups" * bool(result.question.by and result.question.user)
+        yield f"Bounds{over}: {bounds}. The intervals do not cover what those took away."
 
 
 def _speller(width: float) -> Any:

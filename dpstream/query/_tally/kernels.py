@@ -16,6 +16,7 @@ FAN = 256
 #: A wide total is `low + high * 2^LOW_BITS` in two columns, with `low` kept within half of that power.
 LOW_BITS = 62
 _RUN = 12
+_WAYS = 4
 
 
 @inline
@@ -178,6 +179,10 @@ def unseen(recent: Ints, numbers: Ints, codes: Ints) -> Ints:
     for i in range(len(codes)):
         mixed = _pair_hash(numbers[i], codes[i])
         at = mixed & (len(recent) - 1)
+        for way in range(1, _WAYS):  # with one place each, two frequent pairs could evict each other for ever
+            if recent[at] == mixed or recent[at] == 0:
+                break
+            at = (mixed ^ way) & (len(recent) - 1)
         places[count] = i
         count += recent[at] != mixed
         recent[at] = mixed

@@ -20,7 +20,7 @@ LONGEST_LABEL = 2**26 - 8
 class Labels:
     def __init__(self, memory: int) -> None:
         self.rows = Totals(0, [], memory)
-        self._cached = 1 << min((memory // 64).bit_length(), 17)
+        self._cached = 1 << min(max((memory // 64).bit_length(), 4), 17)
         self.forget_recent()
 
     def forget_recent(self) -> None:

@@ -153,7 +153,7 @@ class Totals:
 
     def _kept(self, rows: Ints, spill: bool) -> Bulk:
         if not spill:
-            return Bulk(rows)
+            return Bulk(rows.copy())  # in this thread, whose heap has the room that the old pieces leave
         if self._spill is None or self._spill.process != os.getpid():
             self._spill = Spill()
         return self._spill.append(rows)
