@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from dpstream.replay import Log, LogError, LogFormat, read_log
+from dpstream.replay._request import Request, request_for
 
 from ._options import given
 from ._output import note
@@ -20,7 +21,8 @@ Files = Annotated[
     list[str],
     typer.Argument(
         metavar="FILE...",
-        help="CSV, TSV, JSON Lines or Parquet, compressed or not; or a folder of them; - is standard input.",
+        help="CSV, TSV, JSON Lines or Parquet, compressed or not; a folder of them; - for standard "
+        "input; or kafka://HOST:PORT/TOPIC.",
     ),
 ]
 Counts = Annotated[
@@ -39,7 +41,7 @@ DryRun = Annotated[
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """For `with_groups`: --on-invalid, and a flag for each field of LogFormat."""
+    """For `with_groups`: --on-invalid, --kafka-config, and a flag for each field of LogFormat."""
 
     where: Annotated[
         list[str] | None,
@@ -159,6 +161,10 @@ class Reading:
             help="Whether first bytes may settle the compression, format and encoding. Default: yes.",
         ),
     ] = True
+    kafka_config: Annotated[
+        str | None,
+        _option("--kafka-config", metavar="FILE", help="The Kafka client's settings, as NAME=VALUE lines."),
+    ] = None
 
     def __post_init__(self) -> None:
         self.format()
@@ -171,10 +177,17 @@ class Reading:
 
     def open(self, files: Sequence[str], *, private: bool, **arguments: Any) -> Log:
         """The `arguments` are `read_log`'s roles, limits and `resume`."""
+        return read_log(files, kafka_config=self.kafka_config, **self._rules(private), **arguments)
+
+    def request(self, **arguments: Any) -> Request:
+        """For following, where an open quote must not hold back later rows, with privacy or without."""
+        return request_for(**self._rules(guarded=True), **arguments)
+
+    def _rules(self, guarded: bool) -> dict[str, Any]:
         form = (
-            replace(self.format(), quoting="guarded") if private and self.quoting is None else self.format()
+            replace(self.format(), quoting="guarded") if guarded and self.quoting is None else self.format()
         )
-        return read_log(files, format=form, on_invalid=self.on_invalid or "stop", **arguments)
+        return {"format": form, "on_invalid": self.on_invalid or "stop"}
 
     def note_calendar(self, calendar: str | None) -> None:
         """A calendar does not change how a log is read, which may surprise. This rests on the flags alone."""

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from dpstream import Ledger
-from dpstream._time.units import instant
+from dpstream._time.units import as_datetime, instant
 from dpstream.metrics import Sketched
 from dpstream.query._engine import Engine
 from dpstream.query._plot import check_plot, plot
@@ -20,11 +20,13 @@ from sketches._core.summary import Summary
 
 from ._format_options import Reading
 from ._options import Stat, UsageError, column, flag_name, given, note_missing_units, usage
-from ._output import note, show
-from ._running.checkpoint import Target
+from ._output import line_for, note, show
+from ._running.checkpoint import Checkpoint, Target
 from ._running.counts import report_rows, row_warnings
 from ._running.dry_run import dry_run
 from ._running.keeping import Keeping
+from ._running.live import Live, Page, Sources
+from ._running.stages import check_end, release_until
 from ._statistic import Statistic, plain_alpha
 from ._tables.job import Grouping, TableJob
 from ._tables.output import Output
@@ -74,6 +76,7 @@ class Job:
     output: str | None
     reading: Reading
     keeping: Keeping
+    live: Live
     terms: dict[str, Any]
     no_privacy: bool
     ledger: str | None
@@ -103,37 +106,58 @@ class Job:
                 raise UsageError("--until needs --checkpoint, or a later run would release and pay again.")
         if self.plot is not None:
             check_plot(self.plot)
+        self.live.check(
+            self.files,
+            self.reading,
+            self.statistic.schedule(),
+            until=self.until,
+            plot=self.plot,
+            output=self.output,
+        )
 
     def run(self, *, dry: bool = False) -> None:
-        private = "epsilon" in self.terms
+        private, follow = "epsilon" in self.terms, self.live.follow
         if self.grouping.by:
             self._by_group(self.statistic if private else self._with_bounds()).run(dry=dry)
             return
-        self.keeping.check_paths(self.files, private=private, ledger=self.ledger, plot=self.plot)
+        self.keeping.check_paths(
+            self.files, private=private, follow=follow, ledger=self.ledger, plot=self.plot
+        )
         note_missing_units(span=self.statistic.span, step=self.statistic.step)
         self.reading.note_calendar(self.statistic.calendar)
         statistic = self.statistic if private else self._with_bounds()
+        if private and statistic.span is not None and statistic.start is not None and not dry:
+            check_end(statistic.end, self.until, follow)
         with usage():
             design = statistic.design(self.keeping.checkpoint is not None, **self.terms) if private else None
-            summary = statistic.plain(self.terms.get("alpha")) if design is None else design.summary
+            summary = (
+                statistic.plain(self.terms.get("alpha"), follow=follow) if design is None else design.summary
+            )
             open_log = partial(self._open, statistic, summary)
             open_log(["-"], None)  # the reader checks its flags; nothing is read
-        log = open_log(self.files, None)  # and that the files exist, before any is written
+        open_log(self.live.must_exist(self.files), None)  # and that the files exist, before any is written
         if dry:
             schedule = summary.schedule if isinstance(summary, ScheduledWindows) else None
-            dry_run(log, self.columns.parsed(), schedule, as_json=self.as_json)
+            dry_run(open_log(self.files, None), self.columns.parsed(), schedule, as_json=self.as_json)
             return
         ledger = None if self.ledger is None else Ledger(self.ledger, self.budget)
         fresh = summary if design is None else statistic.engine(design, ledger, self._description())
         for caution in fresh.cautions() if isinstance(fresh, Engine) else ():
             warnings.warn(caution, stacklevel=1)
         flags = self.reading.flags() | given(**vars(statistic), **vars(self.columns), **self.terms)
+        if follow:
+            request = self.reading.request(
+                **self.columns.parsed(), **self._limits(statistic, summary.weight_rule)
+            )
+            sources = Sources(self.files, request, self.reading.kafka_config, self.counts)
+            self.live.run(sources, self.keeping, fresh, flags, ledger, self._page)
+            return
         feeding = self.keeping.fed(
             fresh, partial(open_log, self.files), flags, ledger, still_growing=self.until is not None
         )
-        with row_warnings(shown=self.counts or not private), feeding as (target, log):
+        with row_warnings(shown=self.counts or not private), feeding as (target, log, checkpoint):
             report_rows(log, private=private, asked=self.counts)
-            self._answer(target)
+            self._answer(target, checkpoint)
 
     def _description(self) -> str:
         """What a ledger lists the spend as: the flags that say what was asked."""
@@ -161,6 +185,7 @@ class Job:
                 "grouping",
                 "reading",
                 "keeping",
+                "live",
                 "no_privacy",
                 "ledger",
                 "budget",
@@ -199,11 +224,13 @@ class Job:
         statistic = self.statistic
         if statistic.stat is not Stat.MST or None not in (statistic.vertices, statistic.max_cost):
             return statistic
+        if self.live.follow:
+            raise UsageError("--follow cannot know the rows to come. Pass --vertices and --max-cost.")
         with self._read(
             self.files, vertices=statistic.vertices or 2**31, max_cost=statistic.max_cost or 2**62
         ) as log:
             if log.bytes_total is None:
-                raise UsageError("a pipe cannot be read twice. Pass --vertices and --max-cost.")
+                raise UsageError("a pipe or a topic cannot be read twice. Pass --vertices and --max-cost.")
             vertex = cost = 1
             for edges in (batch.edges for batch in log if batch.edges is not None):
                 vertex, cost = max(vertex, int(edges[:, :2].max())), max(cost, int(edges[:, 2].max()))
@@ -211,23 +238,36 @@ class Job:
             statistic, vertices=statistic.vertices or vertex + 1, max_cost=statistic.max_cost or cost
         )
 
-    def _answer(self, target: Target) -> None:
+    def _page(self, target: Any, windows: range) -> Page:
+        """The lines of windows that have just closed."""
+        answers: list[Any]
+        bounds = [(as_datetime(a), as_datetime(b)) for a, b in map(target.schedule.bounds, windows)]
+        if isinstance(target, SeriesEngine):
+            answers = [each.release for each in target.releases(bounds[-1][1])[-len(windows) :]]
+        else:
+            answers = [float(target.reading(k).raw_estimate()) for k in windows]
+            target.expire(windows.stop)
+        label = self.statistic.label
+        return Page([line_for(a, label, self.as_json, ends) for a, ends in zip(answers, bounds, strict=True)])
+
+    def _show_series(self, series: SeriesEngine, until: Any) -> None:
+        label, windows = self.statistic.label, series.releases(until)
+        for window in windows:
+            show(window.release, label, self.as_json, (window.start, window.end))
+        if series.publisher.replayed:
+            note(f"{series.publisher.replayed:,} windows were released earlier, without any later rows.")
+        if not windows:
+            still = " that is still to be released" * bool(series.publisher.forgotten)
+            note(f"No window{still} ends by --until, so nothing was released.")
+        elif self.plot is not None:
+            title = f"{label[0].upper()}{label[1:]}, epsilon {series.plan.epsilon:g} in all"
+            plot(windows, self.plot, title, self.statistic.calendar)
+
+    def _answer(self, target: Target, checkpoint: Checkpoint | None) -> None:
         label = self.statistic.label
         if isinstance(target, SeriesEngine):
-            windows = target.releases(self.until)
-            for window in windows:
-                show(window.release, label, self.as_json, (window.start, window.end))
-            if target.publisher.replayed:
-                note(f"{target.publisher.replayed:,} windows were released earlier, without any later rows.")
-            if not windows:
-                note("No window ends by --until, so nothing was released.")
-            elif self.plot is not None:
-                plot(
-                    windows,
-                    self.plot,
-                    f"{label[0].upper()}{label[1:]}, epsilon {target.plan.epsilon:g} in all",
-                    self.statistic.calendar,
-                )
+            show_until = partial(self._show_series, target)
+            release_until(target, self.until, show_until, checkpoint, at_once=self.plot is not None)
         elif isinstance(target, QueryEngine):
             show(target.named_release("1" if self.release is None else self.release), label, self.as_json)
             if target.publisher.replayed:

@@ -132,7 +132,10 @@ Start = Annotated[
         "Where the first window starts (ISO 8601; UTC or --calendar's zone). Public.",
     ),
 ]
-End = Annotated[str | None, option("Windows", "--end", "T", "No window ends after this. Public.")]
+End = Annotated[
+    str | None,
+    option("Windows", "--end", "T", "No window ends after this. Public. Optional with --follow or --until."),
+]
 Time = Annotated[
     list[str] | None,
     option("Columns", "--time", "COL[,COL...]", "For --span: the time, or its date, clock and offset."),

@@ -19,17 +19,22 @@ def note(text: object) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def show(
+def line_for(
     answer: Release | float, label: str, as_json: bool, window: tuple[datetime, datetime] | None = None
-) -> None:
-    """One line for a release, or for a plain answer under --no-privacy."""
+) -> str:
+    """For a release, or for a plain answer under --no-privacy."""
     ends = {} if window is None else {"start": iso(window[0]), "end": iso(window[1])}
     if as_json:
         fields = asdict(answer) if isinstance(answer, Release) else {"value": answer, "private": False}
-        print(json.dumps(ends | fields))
-    else:
-        text = answer if isinstance(answer, Release) else f"{plain_figure(answer)} (not private)"
-        print(f"{' to '.join(ends.values())}  {label}: {text}".lstrip())
+        return json.dumps(ends | fields)
+    text = answer if isinstance(answer, Release) else f"{plain_figure(answer)} (not private)"
+    return f"{' to '.join(ends.values())}  {label}: {text}".lstrip()
+
+
+def show(
+    answer: Release | float, label: str, as_json: bool, window: tuple[datetime, datetime] | None = None
+) -> None:
+    print(line_for(answer, label, as_json, window))
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -9,6 +9,7 @@ from ._format_options import Counts, DryRun, Files, Reading
 from ._job import Columns, Job
 from ._options import given, option, privacy_terms, usage
 from ._running.keeping import Keeping
+from ._running.live import Live
 from ._statistic import Statistic
 from ._tables.job import Grouping
 
@@ -75,6 +76,7 @@ def replay(
     end: flags.End = None,
     calendar: flags.Calendar = None,
     until: flags.Until = None,
+    live: Live,
     plot: flags.Plot = None,
     keeping: Keeping,
     release: _Release = None,
@@ -127,6 +129,7 @@ def replay(
             output=output,
             reading=reading,
             keeping=keeping,
+            live=live,
             no_privacy=no_privacy,
             as_json=as_json,
             counts=counts,

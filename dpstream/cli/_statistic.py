@@ -104,19 +104,19 @@ class Statistic:
     def design(self, unplanned: bool = False, **terms: Any) -> Design[Any]:
         """The summary and the mechanism of a private run. With a checkpoint, releases can be `unplanned`."""
         if self.span is not None:
-            self._require("start", "end")
+            self._require("start")
             return design_series(self.sketch(), self.schedule() | terms)
         return Design.of(Terms.checked(**terms), self._windowed(), unplanned=unplanned)
 
     def engine(self, design: Design[Any], budget: Budget | None, description: str) -> Engine[Any]:
         return (QueryEngine if self.span is None else SeriesEngine)(design, budget, description)
 
-    def plain(self, alpha: float | None) -> Summary:
-        return self._windowed().tuned(plain_alpha(alpha), _PLAIN_DELTA)
+    def plain(self, alpha: float | None, *, follow: bool = False) -> Summary:
+        return self._windowed(endless=follow and self.end is None).tuned(plain_alpha(alpha), _PLAIN_DELTA)
 
-    def _windowed(self) -> Summary:
+    def _windowed(self, *, endless: bool = False) -> Summary:
         if self.span is not None:
-            return ScheduledWindows(self.sketch(), **self.schedule())
+            return ScheduledWindows(self.sketch(), **self.schedule(), endless=endless)
         return self.by_count()
 
     def by_count(self) -> Summary:

@@ -9,13 +9,15 @@ import warnings
 import weakref
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Self
 
 from dpstream.replay._batch import Batch
 from dpstream.replay._errors import LogError
-from dpstream.replay._log_format import LogFormat, whole_number
+from dpstream.replay._kafka.address import Address, Config, Settings, split_topics
+from dpstream.replay._log_format import LogFormat
 from dpstream.replay._position import Position
-from dpstream.replay._request import Column, Request, columns_of
+from dpstream.replay._request import Column, Request, request_for
 from dpstream.replay._sources._folders import Entry, entries_of, in_saved_order
 
 if TYPE_CHECKING:
@@ -43,6 +45,7 @@ def read_log(
     max_cost: int | None = None,
     on_invalid: str = "stop",
     resume: Mapping[str, Any] | None = None,
+    kafka_config: Config = None,
 ) -> Log:
     """Read one or more files or folders, in order, as batches. The path "-" is standard input.
 
@@ -56,28 +59,19 @@ def read_log(
 
     For a table, `user` and `by` are read as `key` is, into `Batch.users` and `Batch.groups`, and the `metric`
     columns as `value` is, into the columns of `Batch.amounts`.
+
+    "kafka://HOST:PORT/TOPIC" is a topic of JSON values, read to its present end after any files.
+    `kafka_config` has the client's settings, as a mapping or a file's path. docs/live.md is the guide.
     """
-    given = {"key": key, "weight": weight, "value": value, "time": time, "edge": edge}
+    given: dict[str, Any] = {"key": key, "weight": weight, "value": value, "time": time, "edge": edge}
     given |= {"user": user, "by": by, "metric": metric}
-    counts = {"weight": [1], "value": [1], "time": [1, 2, 3], "edge": [3]}
-    roles = {role: columns_of(role, c, counts.get(role)) for role, c in given.items() if c is not None}
-    if not roles:
-        raise LogError("no column to read. Pass --key, --weight, --value, --time or --edge.")
-    if on_invalid not in ("stop", "skip", "clip"):
-        raise LogError(f"--on-invalid {on_invalid!r} is not one of 'stop', 'skip', 'clip'.")
-    if format.weight_map and weight is None:
-        raise LogError("--weight-map needs --weight, the column that holds the words.")
-    request = Request(
-        roles,
-        format,
-        None if min_weight is None else whole_number("min_weight", min_weight),
-        None if max_weight is None else whole_number("--max-weight", max_weight),
-        None if vertices is None else whole_number("--vertices", vertices, least=1),
-        None if max_cost is None else whole_number("--max-cost", max_cost, least=1),
-        on_invalid,
-    )
-    if min_weight is not None and max_weight is not None and min_weight > max_weight:
-        raise LogError(f"--max-weight {max_weight} is below the least weight, {min_weight}.")
+    limits: dict[str, Any] = {
+        "min_weight": min_weight,
+        "max_weight": max_weight,
+        "vertices": vertices,
+        "max_cost": max_cost,
+    }
+    request = request_for(format=format, on_invalid=on_invalid, **limits, **given)
 
     files = [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not files:
@@ -86,12 +80,51 @@ def read_log(
         raise LogError("standard input can be read only once. Pass - once.")
     if resume is not None and "-" in files:
         raise LogError("standard input cannot be read again, so it cannot resume. Save the log to a file.")
-    entries = entries_of(files)
-    start = Position() if resume is None else Position.load(resume, len(entries))
-    return Log(in_saved_order(entries, start.names), request, start)
+    files, topics = split_topics(files)
+    entries, settings = entries_of(files), topic_settings(files, topics, request, kafka_config)
+    start = Position() if resume is None else Position.load(resume, len(entries), len(topics))
+    if start.followed or start.since is not None:
+        raise LogError("the saved position is that of files being followed. Go on with --follow.")
+    return Log(in_saved_order(entries, start.names), request, start, topics, settings)
 
 
-class Log:
+def topic_settings(files: list[str], topics: list[Address], request: Request, config: Config) -> Settings:
+    """It also refuses what cannot apply to the topics."""
+    if not topics:
+        return Settings(None)
+    import_module("dpstream.replay._kafka.topic")  # which says so if the client is not installed
+    form = request.format
+    other = form.kind not in (None, "jsonl") or form.encoding not in (None, "utf-8", "utf-8-sig")
+    if not files and (other or form.skip_rows):
+        raise LogError("a topic's values are read as JSON in UTF-8. Drop --kind, --encoding and --skip-rows.")
+    return Settings(config)
+
+
+class Counted:
+    """What a reader has to say of the rows so far. `Log` describes it."""
+
+    def __init__(self, start: Position) -> None:
+        self.rows, self.skipped, self.clipped = start.rows, start.skipped, start.clipped
+        self.first_skipped: LogError | None = None
+        self.excluded = 0
+        self.readings: dict[int, str] = {}
+        self.alternatives: set[str] = set()
+        self._warned: set[str] = set()
+
+    def _note(self, step: Step) -> None:
+        self.rows, self.skipped, self.clipped = step.counts
+        self.excluded += step.excluded
+        self.first_skipped = self.first_skipped or step.first_skipped
+        if step.remarks is not None:
+            self.readings[step.file] = step.remarks.reading
+            self.alternatives |= step.remarks.alternatives
+            for warning in step.remarks.warnings:
+                if str(warning) not in self._warned:
+                    self._warned.add(str(warning))
+                    warnings.warn(warning, stacklevel=3)
+
+
+class Log(Counted):
     """The iterator of batches that `read_log` returns, and a context manager that closes it.
 
     The counts cover what has been yielded, a resumed run's earlier part included. They are not private.
@@ -104,22 +137,26 @@ class Log:
     - `readings`: for the index of each file that was read, how it was read, in words.
     - `alternatives`: the names within any "a|b" that have supplied a cell.
     - `in_last_file`: whether the latest batch is from the last file, in a run without folders.
+    - `position`: the latest batch's, or in a topic one beyond the messages since that were no rows.
     """
 
-    def __init__(self, files: list[Entry], request: Request, start: Position) -> None:
+    def __init__(
+        self,
+        files: list[Entry],
+        request: Request,
+        start: Position,
+        topics: Sequence[Address] = (),
+        settings: Settings | None = None,
+    ) -> None:
+        super().__init__(start)
         sizes = [entry.source.size() for entry in files]
-        self.bytes_total = None if None in sizes else sum(size or 0 for size in sizes)
+        self.bytes_total = None if topics or None in sizes else sum(size or 0 for size in sizes)
         self.bytes_done = 0
-        self.rows, self.skipped, self.clipped = start.rows, start.skipped, start.clipped
-        self.first_skipped: LogError | None = None
-        self.excluded = 0
-        self.readings: dict[int, str] = {}
-        self.alternatives: set[str] = set()
         self.in_last_file = False
-        self.files = tuple(entry.path for entry in files)
-        self._last_file = None if any(entry.in_folder for entry in files) else len(files) - 1
-        self._warned: set[str] = set()
-        self._work = (files, request, start)
+        self.files = (*(entry.path for entry in files), *map(str, topics))
+        self.position: dict[str, Any] | None = None
+        self._last_file = None if any(entry.in_folder for entry in files) else len(self.files) - 1
+        self._work = (files, list(topics), settings or Settings(None), request, start)
         self._steps: queue.Queue[Step | BaseException | None] = queue.Queue(_READ_AHEAD)
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
@@ -141,22 +178,11 @@ class Log:
                     break
                 raise step
             self._note(step)
+            self.bytes_done, self.in_last_file = step.bytes_done, step.file == self._last_file
+            self.position = step.position or (step.batch.position if step.batch else self.position)
             if step.batch is not None:
                 return step.batch
         raise StopIteration
-
-    def _note(self, step: Step) -> None:
-        self.rows, self.skipped, self.clipped = step.counts
-        self.excluded += step.excluded
-        self.bytes_done, self.in_last_file = step.bytes_done, step.file == self._last_file
-        self.first_skipped = self.first_skipped or step.first_skipped
-        if step.remarks is not None:
-            self.readings[step.file] = step.remarks.reading
-            self.alternatives |= step.remarks.alternatives
-            for warning in step.remarks.warnings:
-                if str(warning) not in self._warned:
-                    self._warned.add(str(warning))
-                    warnings.warn(warning, stacklevel=3)
 
     def close(self) -> None:
         """Stop reading and release the files."""

@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from dpstream.replay._errors import LogError, listed, shown
-from dpstream.replay._log_format import LogFormat
+from dpstream.replay._log_format import LogFormat, whole_number
 from dpstream.replay._where import Condition
 
 Column = str | int
@@ -105,6 +105,39 @@ class Request:
             )
         number = column_number(choice)
         return found[0] if found else number - 1 if number and number <= len(header) else None
+
+
+def request_for(
+    *,
+    format: LogFormat,
+    on_invalid: str,
+    min_weight: int | None = None,
+    max_weight: int | None = None,
+    vertices: int | None = None,
+    max_cost: int | None = None,
+    **given: Any,
+) -> Request:
+    """From `read_log`'s arguments, which it checks. `given` has the columns of each role."""
+    counts = {"weight": [1], "value": [1], "time": [1, 2, 3], "edge": [3]}
+    roles = {role: columns_of(role, c, counts.get(role)) for role, c in given.items() if c is not None}
+    if not roles:
+        raise LogError("no column to read. Pass --key, --weight, --value, --time or --edge.")
+    if on_invalid not in ("stop", "skip", "clip"):
+        raise LogError(f"--on-invalid {on_invalid!r} is not one of 'stop', 'skip', 'clip'.")
+    if format.weight_map and "weight" not in roles:
+        raise LogError("--weight-map needs --weight, the column that holds the words.")
+    request = Request(
+        roles,
+        format,
+        None if min_weight is None else whole_number("min_weight", min_weight),
+        None if max_weight is None else whole_number("--max-weight", max_weight),
+        None if vertices is None else whole_number("--vertices", vertices, least=1),
+        None if max_cost is None else whole_number("--max-cost", max_cost, least=1),
+        on_invalid,
+    )
+    if min_weight is not None and max_weight is not None and min_weight > max_weight:
+        raise LogError(f"--max-weight {max_weight} is below the least weight, {min_weight}.")
+    return request
 
 
 def choices(column: Column) -> tuple[Column, ...]:

@@ -25,10 +25,14 @@ from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from dpstream import cli
+from dpstream.cli._job import Job
+from dpstream.cli._running import live
 from dpstream.query._private_series import SeriesEngine
 from dpstream.replay._cells._keys import key_bytes
+from dpstream.replay._following import follower
 from dpstream.window._scheduled_windows import ScheduledWindows
 from tests.replay.helpers import PACKERS, parquet, zipped
+from tests.replay.topics import MockCluster
 
 AT = b"2024-01-01T12:00"
 COMMAND = "--stat distinct --epsilon 1 --alpha 0 --span 1d --start 2024-01-01 --end 2024-01-03"
@@ -121,6 +125,9 @@ WAYS |= {
     "folder": Way(files=3, folder=True),
     "folder, resumed": Way(CHECKPOINT, files=3, grows=True, folder=True),
     "folder, until, resumed": Way(UNTIL, files=3, grows=True, folder=True),
+    "followed, 1 file": Way("--follow"),
+    "followed, 3 files": Way(f"--follow {CHECKPOINT}", files=3),
+    "followed, folder": Way("--follow", files=3, folder=True),
 }
 
 MARKS = [codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_LE, codecs.BOM_UTF8 * 2]
@@ -173,6 +180,9 @@ def replay(arguments, stdin):
         mock.patch.object(cli, "app", command_line()),
         mock.patch.object(ScheduledWindows, "update_many", record),
         mock.patch.object(SeriesEngine, "releases", return_value=[]),
+        mock.patch.object(Job, "_page", return_value=live.Page()),
+        mock.patch.object(live, "TICK", 1),
+        mock.patch.object(follower, "PATIENCE", 0),
         mock.patch.object(sys, "argv", ["dpstream", "replay", *arguments.split()]),
         mock.patch.object(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin))),
         mock.patch("warnings.showwarning"),
@@ -320,3 +330,36 @@ def test_a_private_run_guards_its_quotes_unless_told_otherwise():
     rows = [form.row(b"eve", b'"mug'), *plain_rows(form, 0, 5), form.row(b"zed", b'27"')]
     assert Setting(form, Way()).events([rows], [True]) is None
     assert Setting(form, Way(), flags="--quoting multiline").events([rows], [True]).total() == 1
+
+
+EVE = json_row(b"eve", b"x")
+MESSAGES = [None, b"", b"\n", EVE + b"\n" + EVE, EVE + b"\r" + EVE, EVE + EVE, b"[%s,%s]" % (EVE, EVE)]
+MESSAGES += [
+    EVE.replace(b",", b",\r\n"),
+    EVE[:-3],
+    b'"}',
+    b"\xef\xbb",
+    json_row(b"\xff", b""),
+    gzip.compress(EVE),
+]
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    return MockCluster()
+
+
+@pytest.mark.parametrize("way", ["", "--follow"])
+@settings(max_examples=12, phases=[Phase.generate])
+@given(data=st.data())
+def test_no_message_stops_a_run_that_skips_or_changes_another(cluster, way, data):
+    form = FORMATS["jsonl"]
+    values = plain_rows(form, 0, 4)
+    odd = data.draw(st.lists(st.sampled_from(MESSAGES) | hostile(form) | st.binary(max_size=9), max_size=4))
+    for value in odd:
+        values.insert(data.draw(st.integers(0, len(values))), value)
+    flags = f"{COMMAND} {BY_NAME} --on-invalid skip --where user!=zé {way}"
+    events = replay(f"{cluster.topic(values)} {flags}", b"")
+    keys = Counter(key for key, *_ in events.elements())
+    assert [keys[f"zoë0{n}".encode()] for n in range(4)] == [1] * 4
+    assert keys.total() <= 4 + len(odd)

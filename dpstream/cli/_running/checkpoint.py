@@ -12,6 +12,7 @@ from dpstream.query._engine import Engine
 from dpstream.query._tally.tally import Tally
 from sketches._core.summary import Summary
 
+from .._options import given
 from .turn import alone
 
 #: What a run feeds: a private query, or with --no-privacy a bare summary.
@@ -27,6 +28,9 @@ class Checkpoint:
         self._flags = json.loads(json.dumps(flags))
         #: The reader's position in the state that was loaded or last saved.
         self.position: dict[str, Any] | None = None
+        #: The windows before this one have been printed, or their lines are `unprinted`. Both are saved.
+        self.shown = 0
+        self.unprinted: list[str] = []
 
     def turn(self, waiting: Callable[[], None]) -> AbstractContextManager[None]:
         """Wait until no other run has this checkpoint, and keep others waiting."""
@@ -45,11 +49,13 @@ class Checkpoint:
         try:
             saved = json.loads(state["position"])
             flags, self.position = dict(saved["flags"]), saved["log"]
+            self.shown, self.unprinted = int(saved.get("shown", 0)), list(saved.get("unprinted", ()))
         except (LookupError, TypeError, ValueError):
             raise ValueError(f"{self._path} was not written by the command line. Name a new file.") from None
         for name in sorted(flags.keys() | self._flags.keys()):
             was, now = (_shown(side.get(name)) for side in (flags, self._flags))
-            if was != now:
+            # A run that stops at an invalid row has taken none, so it may go on past one that stopped it.
+            if was != now and not (name == "on_invalid" and flags.get(name, "stop") == "stop"):
                 raise ValueError(
                     f"{self._path} was made with --{name.replace('_', '-')} {was}, and now it is {now}. "
                     "Use the same flags, or a new --checkpoint."
@@ -61,7 +67,9 @@ class Checkpoint:
         return state["summary"]  # type: ignore[no-any-return]
 
     def save(self, target: Target, position: dict[str, Any] | None) -> None:
-        noted = {"flags": self._flags, "log": position}
+        noted = {"flags": self._flags, "log": position} | given(
+            shown=self.shown or None, unprinted=self.unprinted or None
+        )
         if isinstance(target, Engine):
             target.save(self._path, noted)
         else:

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dpstream.replay import Log
 from dpstream.replay._errors import RowWarning
+from dpstream.replay._log import Counted
 
 from .._output import note
 
@@ -19,12 +19,12 @@ def row_warnings(*, shown: bool) -> Iterator[None]:
         yield
 
 
-def in_words(log: Log) -> str:
+def in_words(log: Counted) -> str:
     excluded = f", {log.excluded:,} left out by --where" * bool(log.excluded)
     return f"{log.rows:,} rows read, {log.skipped:,} skipped, {log.clipped:,} clipped{excluded}."
 
 
-def report_rows(log: Log, *, private: bool, asked: bool) -> None:
+def report_rows(log: Counted, *, private: bool, asked: bool) -> None:
     if asked or (not private and (log.skipped or log.clipped or (log.excluded and not log.rows))):
         note(f"Not private: {in_words(log)}")
         if log.first_skipped:

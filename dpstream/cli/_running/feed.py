@@ -58,6 +58,8 @@ def feed(
             if time.monotonic() >= due:
                 save()
         advanced()
+    if not unfinished:
+        position = log.position or position
     save()
     for batch in [] if still_growing else unfinished:
         add(summary_of(target), batch)
@@ -66,7 +68,7 @@ def feed(
 def _must_wait(batch: Batch, log: Log) -> bool:
     if not log.in_last_file:
         return False
-    if Position.load(batch.position, len(log.files)).files[-1].unfinished == "quote":
+    if Position.load(batch.position, len(log.files), len(log.files)).files[-1].unfinished == "quote":
         raise LogError(
             "a quote is still open at the end, and --until cannot tell whether the lines after it are rows. "
             "Wait until the cell is written, or mend the quote, or run without --quoting multiline.",

@@ -3,16 +3,17 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from dpstream.privacy._budget import Budget
 from dpstream.replay import Batch, Log
+from dpstream.replay._kafka.address import split_topics
 from dpstream.replay._sources._folders import entries_of
 from sketches._core.params import real
 
-from .._options import UsageError, flag_name, given, option
+from .._options import UsageError, flag_name, given, option, usage
 from .._output import note
 from .checkpoint import Checkpoint, Target, check_affordable
 from .feed import add_events, feed
@@ -36,11 +37,16 @@ class Keeping:
     def __post_init__(self) -> None:
         real("--checkpoint-every", self.checkpoint_every, at_least=0)
 
-    def check_paths(self, files: Sequence[str], *, private: bool, **outputs: str | None) -> None:
+    def check_paths(
+        self, files: Sequence[str], *, private: bool, follow: bool = False, **outputs: str | None
+    ) -> None:
         """Refuse a log that would be read twice, written over or not resumed. `outputs` are by flag."""
         if self.checkpoint is not None and "-" in files:
             raise UsageError("standard input cannot be read again, so --checkpoint could not resume it.")
-        used = [os.path.realpath(entry.path) for entry in entries_of(files)]
+        with usage():
+            files, topics = split_topics(files)
+        used = [os.path.realpath(entry.path) for entry in entries_of(files, may_be_empty=follow)]
+        used += map(str, topics)
         if private and len(set(used)) < len(used):
             twice = Counter(used).most_common(1)[0][0]
             raise UsageError(
@@ -59,6 +65,20 @@ class Keeping:
             used.append(whole)
 
     @contextmanager
+    def resumed(
+        self, fresh: Target, flags: dict[str, Any], budget: Budget | None
+    ) -> Iterator[tuple[Target, Checkpoint | None]]:
+        """Gives `fresh` or its saved counterpart, and the checkpoint, which this run has to itself."""
+        announce_compiling()
+        if self.checkpoint is None:
+            check_affordable(fresh)
+            yield fresh, None
+            return
+        checkpoint = Checkpoint(self.checkpoint, flags)
+        with checkpoint.turn(lambda: note(f"Waiting for another run to finish with {self.checkpoint}.")):
+            yield checkpoint.start(fresh, budget), checkpoint
+
+    @contextmanager
     def fed(
         self,
         fresh: Target,
@@ -68,22 +88,13 @@ class Keeping:
         *,
         still_growing: bool = False,
         add: Callable[[Any, Batch], None] = add_events,
-    ) -> Iterator[tuple[Target, Log]]:
-        """Gives `fresh`, or its saved counterpart, once it has had the whole log; and that log.
+    ) -> Iterator[tuple[Target, Log, Checkpoint | None]]:
+        """As `resumed`, once the target has had the whole log, which it gives too.
 
         Release inside the `with`, while this run has the checkpoint to itself. `open_log` takes the position
         to resume from, `flags` are all that give the state its meaning, and `add` puts a batch in a summary.
         """
-        announce_compiling()
-        with ExitStack() as turn:
-            checkpoint, target = None, fresh
-            if self.checkpoint is None:
-                check_affordable(fresh)
-            else:
-                checkpoint = Checkpoint(self.checkpoint, flags)
-                waiting = f"Waiting for another run to finish with {self.checkpoint}."
-                turn.enter_context(checkpoint.turn(lambda: note(waiting)))
-                target = checkpoint.start(fresh, budget)
+        with self.resumed(fresh, flags, budget) as (target, checkpoint):
             with open_log(checkpoint.position if checkpoint else None) as log, progress(log) as advanced:
                 feed(
                     log,
@@ -94,4 +105,4 @@ class Keeping:
                     still_growing=still_growing,
                     add=add,
                 )
-            yield target, log
+            yield target, log, checkpoint

@@ -12,6 +12,7 @@ from .._flag_groups import with_groups
 from .._format_options import Counts, DryRun, Files, Reading
 from .._options import UsageError, given, option, privacy_terms, usage
 from .._running.keeping import Keeping
+from .._running.live import Live
 from .job import Grouping, TableJob, names
 from .output import Output
 
@@ -72,6 +73,7 @@ def table(
     end: flags.End = None,
     calendar: flags.Calendar = None,
     until: flags.Until = None,
+    live: Live,
     plot: flags.Plot = None,
     keeping: Keeping,
     memory: _Memory = None,
@@ -125,6 +127,7 @@ def table(
             asked=given(user=user, per_event=per_event, metric=metric, weight=weight, time=time),
             reading=reading,
             keeping=keeping,
+            live=live,
             terms={name: terms[name] for name in ("epsilon", "delta", "confidence") if name in terms},
             no_privacy=no_privacy,
             ledger=ledger,

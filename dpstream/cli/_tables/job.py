@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from typing import Annotated, Any
@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from dpstream import Ledger
-from dpstream._time.units import instant
-from dpstream.privacy._tables.question import Metric, Question
+from dpstream._time.units import as_datetime, instant
+from dpstream.privacy._tables.question import Metric
 from dpstream.query._private_table import TableEngine
 from dpstream.query._tally.block import Block
 from dpstream.query._tally.design import TableDesign, plain_tally
@@ -27,12 +27,14 @@ from sketches._core.input.keys import spellings
 from .._format_options import Reading
 from .._options import UsageError, column, flag_name, given, note_missing_units, option, usage
 from .._output import note, printable
-from .._running.checkpoint import Target
+from .._running.checkpoint import Checkpoint, Target
 from .._running.counts import report_rows, row_warnings
 from .._running.dry_run import dry_run
 from .._running.feed import items_of
 from .._running.keeping import Keeping
-from .output import Output
+from .._running.live import Live, Page, Sources
+from .._running.stages import check_end, release_until
+from .output import GrowingTable, Output
 
 _ARGUMENTS = re.compile(
     r"(?<![-\w])(user|per|by|groups|max_groups|time|span|step|start|end|calendar|memory)="
@@ -95,6 +97,7 @@ class TableJob:
     asked: dict[str, Any]
     reading: Reading
     keeping: Keeping
+    live: Live
     terms: dict[str, Any]
     no_privacy: bool
     ledger: str | None
@@ -113,6 +116,7 @@ class TableJob:
             instant("--until", self.until)
             if self.keeping.checkpoint is None:
                 raise UsageError("--until needs --checkpoint, or a later run would release and pay again.")
+        self.live.check(self.files, self.reading, self.arguments, until=self.until, **self.output.paths)
         if not self._roles:
             raise UsageError("this table reads no column. To count all the rows, use replay --stat sum.")
 
@@ -128,22 +132,32 @@ class TableJob:
             arguments = self._table_arguments()
             design = TableDesign.among(arguments) if private else None
             tally = plain_tally(arguments, self.plain_alpha) if design is None else design.summary
-            self._check_end(tally.question, dry or plan)
+            if tally.question.endless and not (dry or plan):
+                check_end(None, self.until, self.live.follow)
             self._open(["-"], None)  # the reader checks its flags; nothing is read
         if plan and design is not None:
             print(design.plan.to_json() if self.output.as_json else printable(design.plan))
             return
-        self.keeping.check_paths(self.files, private=private, ledger=self.ledger, **self.output.paths)
+        self.keeping.check_paths(
+            self.files, private=private, follow=self.live.follow, ledger=self.ledger, **self.output.paths
+        )
         self.reading.note_calendar(self.arguments["calendar"])
-        log = self._open(self.files, None)  # that the files exist, before any is written
+        self._open(self.live.must_exist(self.files), None)  # that the files exist, before any is written
         if dry:
-            dry_run(log, self._roles, tally.schedule, as_json=self.output.as_json)
+            dry_run(self._open(self.files, None), self._roles, tally.schedule, as_json=self.output.as_json)
             return
         ledger = None if self.ledger is None else Ledger(self.ledger, self.budget)
         fresh = tally if design is None else TableEngine(design, ledger, self._description())
         for caution in fresh.cautions() if isinstance(fresh, TableEngine) else ():
             warnings.warn(caution, stacklevel=1)
         flags = self.reading.flags() | self._asked() | self.terms
+        if self.live.follow:
+            request = self.reading.request(**self._read_arguments())
+            sources = Sources(self.files, request, self.reading.kafka_config, self.counts, self._add)
+            self.live.run(
+                sources, self.keeping, fresh, flags, ledger, partial(_page, GrowingTable(self.output))
+            )
+            return
         feeding = self.keeping.fed(
             fresh,
             partial(self._open, self.files),
@@ -152,9 +166,9 @@ class TableJob:
             still_growing=self.until is not None,
             add=self._add,
         )
-        with row_warnings(shown=self.counts or not private), feeding as (target, log):
+        with row_warnings(shown=self.counts or not private), feeding as (target, log, checkpoint):
             report_rows(log, private=private, asked=self.counts)
-            self._answer(target)
+            self._answer(target, checkpoint)
 
     def _table_arguments(self) -> dict[str, Any]:
         usual = {"delta": 1e-6, "confidence": 0.95, "max_groups": None, "per": None, "memory": None}
@@ -165,10 +179,6 @@ class TableJob:
             "groups": self.grouping.listed(self.reading.keep_spaces),
         }
         return usual | columns | self.arguments | self.terms | {"metrics": self.metrics}
-
-    def _check_end(self, question: Question, releases_nothing: bool) -> None:
-        if question.endless and self.until is None and not releases_nothing:
-            raise UsageError("the series needs a public --end, or --until with a --checkpoint.")
 
     def _asked(self) -> dict[str, Any]:
         return given(**self.asked, **vars(self.grouping), **self.arguments)
@@ -183,10 +193,14 @@ class TableJob:
         )
         return " ".join(flag_name(name) + ("" if value is True else f" {value}") for name, value in each)
 
-    def _open(self, files: list[str], position: Any) -> Log:
+    def _read_arguments(self) -> dict[str, Any]:
         weights = {"min_weight": -MAX_MASS, "max_weight": MAX_MASS} if "weight" in self.roles else {}
-        arguments = self._roles | weights | self.limits
-        return self.reading.open(files, private=not self.no_privacy, resume=position, **arguments)
+        return self._roles | weights | self.limits
+
+    def _open(self, files: list[str], position: Any) -> Log:
+        return self.reading.open(
+            files, private=not self.no_privacy, resume=position, **self._read_arguments()
+        )
 
     def _add(self, tally: Tally, batch: Batch) -> None:
         users, groups = (
@@ -208,16 +222,29 @@ class TableJob:
         )
         tally.add([block])
 
-    def _answer(self, target: Target) -> None:
+    def _show(self, table: TableEngine, until: Any) -> None:
+        table.releases(until, self.output.show)
+        if table.publisher.replayed:
+            what = "This was" if table.schedule is None else f"{table.publisher.replayed:,} windows were"
+            note(f"{what} released earlier, without any later rows.")
+
+    def _answer(self, target: Target, checkpoint: Checkpoint | None) -> None:
         if isinstance(target, TableEngine):
-            target.releases(self.until, self.output.show)
-            if target.publisher.replayed:
-                what = (
-                    "This was" if target.schedule is None else f"{target.publisher.replayed:,} windows were"
-                )
-                note(f"{what} released earlier, without any later rows.")
+            to_files = any(self.output.paths.values())
+            release_until(target, self.until, partial(self._show, target), checkpoint, at_once=to_files)
         elif isinstance(target, Tally):
             self.output.show(plain_result(target))
+
+
+def _page(table: GrowingTable, target: Any, windows: range) -> Page:
+    """The lines of windows that have just closed."""
+    if isinstance(target, TableEngine):
+        result = target.releases(as_datetime(target.schedule.bounds(windows[-1])[1]), lambda given: given)
+        result = replace(result, windows=result.windows[-len(windows) :])
+    else:
+        result = plain_result(target, windows)
+        target.expire(windows.stop)
+    return table.page(result)
 
 
 @contextmanager

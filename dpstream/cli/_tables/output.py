@@ -5,10 +5,11 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice, repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dpstream._time.units import iso
 from dpstream.privacy._release import figure
@@ -18,8 +19,10 @@ from dpstream.query._table_result import Result
 
 from .._options import UsageError
 from .._output import note, plain_figure, printable
+from .._running.live import Page
 
 _KINDS = (".csv", ".parquet", ".jsonl")
+_ROOM = 8  # the least width of a column that may grow
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?", re.ASCII)
 
 
@@ -57,7 +60,7 @@ class Output:
         if self.file is not None:
             self._write(result, Path(self.file))
         else:
-            for line in self._json_lines(result) if self.as_json else self._aligned(result):
+            for line in self.json_lines(result) if self.as_json else _aligned(self.cells(result)):
                 print(line)
         for remark in _remarks(result, brief=self.as_json or self.label is not None):
             note(remark)
@@ -76,7 +79,7 @@ class Output:
         }
         return {**times, **result.labels(), **values}
 
-    def _json_lines(self, result: Result) -> Iterator[str]:
+    def json_lines(self, result: Result) -> Iterator[str]:
         columns = self._columns(result)
         more = ("private",) if self.label is None else ("private", "confidence", "epsilon", "delta")
         facts = {name: result.facts[name] for name in more if name in result.facts and name not in columns}
@@ -99,16 +102,17 @@ class Output:
                         rows = [list(columns), *zip(*columns.values(), strict=True)]
                         csv.writer(file).writerows([_cell(value) for value in row] for row in rows)
                     else:
-                        file.writelines(line + "\n" for line in self._json_lines(result))
+                        file.writelines(line + "\n" for line in self.json_lines(result))
             draft.replace(path)
         except OSError:
             note(f"{path} could not be written. The table has been paid for, so here it is.")
-            print("\n".join(self._json_lines(result)))
+            print("\n".join(self.json_lines(result)))
             raise
         finally:
             draft.unlink(missing_ok=True)
 
-    def _aligned(self, result: Result) -> Iterator[str]:
+    def cells(self, result: Result) -> list["_Column"]:
+        """For people."""
         texts = [(name, list(map(iso, column))) for name, column in result.times().items()]
         texts += [(name, list(map(_one_line, column))) for name, column in result.labels().items()]
         values, numbers = result.values(), list[tuple[str, list[str]]]()
@@ -123,11 +127,52 @@ class Output:
             numbers.append((self.label or name, list(map(spell, values[name]))))
             interval = f"{result.facts['confidence'] * 100:.10g}% interval"
             numbers.append((interval, [f"{spell(low)} to {spell(high)}" for low, high in ends]))
-        columns = [
-            _padded(_one_line(name), cells, at < len(texts))
+        return [
+            _Column(_one_line(name), cells, at < len(texts))
             for at, (name, cells) in enumerate(texts + numbers)
         ]
-        return ("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+class _Column(NamedTuple):
+    name: str
+    cells: list[str]
+    left: bool
+
+
+class GrowingTable:
+    """The output of a live run. The heading comes again only if a column must widen."""
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+        self._rule = ""  # the dashes below the heading
+        self._said: dict[str, str] = {}  # the latest remark of each kind
+
+    def page(self, result: Result) -> Page:
+        output = self._output
+        remarks = _remarks(result, brief=output.as_json or output.label is not None)
+        new = [remark for remark in remarks if self._said.get(remark.split()[0]) != remark]
+        self._said |= {remark.split()[0]: remark for remark in new}
+        return Page(list(output.json_lines(result) if output.as_json else self._lines(result)), new)
+
+    def _lines(self, result: Result) -> Iterator[str]:
+        schedule = result.question.schedule
+        assert schedule is not None
+        columns = self._output.cells(result)
+        least = list(map(len, self._rule.split())) or [_ROOM] * len(columns)
+        heading, rule, *rows = _aligned(columns, least)
+        if rows and rule != self._rule:
+            self._rule = rule
+            yield from (heading, rule)
+        remaining = iter(rows)
+        for window, sheet in result.windows:
+            if not sheet["groups"]:  # so that it is seen to have closed
+                yield "  ".join([*map(iso, schedule.bounds(window)), "(no group to show)"])
+            yield from islice(remaining, len(sheet["groups"]))
+
+
+def _aligned(columns: list[_Column], least: Iterable[int] = repeat(0)) -> Iterator[str]:
+    padded = [_padded(*column, width) for column, width in zip(columns, least, strict=False)]
+    return ("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
 
 def _remarks(result: Result, brief: bool) -> Iterator[str]:
@@ -159,11 +204,11 @@ def _one_line(text: str) -> str:
     return printable(text).replace("\n", "\\n")
 
 
-def _padded(name: str, cells: list[str], left: bool) -> list[str]:
+def _padded(name: str, cells: list[str], left: bool, least: int) -> list[str]:
     length: Any = len
     if not all(map(str.isascii, [name, *cells])):
         from rich.cells import cell_len as length
-    width = min(max(map(length, [name, *cells])), 200)  # so that one long label does not pad every line
+    width = min(max(least, *map(length, [name, *cells])), 200)  # so that one long label does not pad them all
     gaps = ((cell, " " * (width - length(cell))) for cell in [name, "-" * width, *cells])
     return [cell + gap if left else gap + cell for cell, gap in gaps]
 

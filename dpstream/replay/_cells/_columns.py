@@ -1,18 +1,37 @@
 """A block of cells as a batch's columns: read each, apply the limits, and drop the invalid rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpstream.replay._cells._block import Array, Block, Cells
+from dpstream.replay._cells._block import Array, Block, Cells, Remarks
 from dpstream.replay._cells._keys import read_keys
 from dpstream.replay._cells._numbers import LARGEST, lone_dashes, read_floats, read_integers, read_words
 from dpstream.replay._cells._select import select
 from dpstream.replay._cells._split_times import whole_times
 from dpstream.replay._cells._times import read_times
+from dpstream.replay._errors import LogError
 from dpstream.replay._request import Request
 
 _TEXT_FIELDS = {"key": "keys", "user": "users", "by": "groups"}
+
+
+class Parsed(NamedTuple):
+    fields: dict[str, Any]  # of a Batch
+    rows: int
+    skipped: int
+    clipped: int
+    excluded: int
+    first_skipped: LogError | None
+    remarks: Remarks
+
+
+def parse(block: Block, request: Request, file: str) -> Parsed:
+    """It raises the first fault that stops the run."""
+    fields, clipped = read_block(block, request)
+    faults, rows = block.faults, len(next(iter(fields.values())))
+    skipped = len(faults.bad) - rows - faults.excluded
+    return Parsed(fields, rows, skipped, clipped, faults.excluded, faults.settle(file), block.remarks)
 
 
 def read_block(block: Block, request: Request) -> tuple[dict[str, Any], int]:

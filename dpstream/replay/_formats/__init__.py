@@ -51,7 +51,9 @@ def _text_blocks(
 ) -> Iterator[Block | Mark]:
     form = request.format
     check = partial(truly_wide, headerless=request.headerless and kind != "jsonl")
-    lines = Lines(content.chunks, form.encoding, sniff=form.sniff, check_wide=check)
+    lines = Lines(
+        content.chunks, form.encoding, sniff=form.sniff, check_wide=check, shortcut=content.shortcut
+    )
     if resume is not None and whole:
         lines.skip_to(resume, whole=True)
         yield resume

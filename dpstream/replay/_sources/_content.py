@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from dpstream.replay._errors import LogError, Stopped, listed
 from dpstream.replay._sources import Source
+from dpstream.replay._sources._shortcut import Shortcut
 
 CHUNK_BYTES = 2 << 20
 Chunks = Iterator[bytes]
@@ -31,7 +32,7 @@ _MAGIC = {
     "a SQLite database": rb"SQLite format 3\x00",
     "an Arrow file": rb"ARROW1\x00\x00",
 }
-_PACKED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip"}
+PACKED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".zip"}
 
 
 class Content:
@@ -42,18 +43,26 @@ class Content:
     """
 
     def __init__(
-        self, source: Source, stack: ExitStack, stop: Event, *, sniff: bool = True, is_text: bool = False
+        self,
+        source: Source,
+        stack: ExitStack,
+        stop: Event,
+        *,
+        sniff: bool = True,
+        is_text: bool = False,
+        shortcut: Shortcut | None = None,
     ) -> None:
         self._stack, self._stop = stack, stop
         self._file, self._name = stack.enter_context(source.open(stop)), source.name
         self._piped = 0
         self.size = source.size() if self._file.seekable() else None
         packing, self.chunks = "text", self._read()
-        if sniff or _PACKED_SUFFIXES & {suffix.lower() for suffix in PurePath(self._name).suffixes}:
+        if sniff or PACKED_SUFFIXES & {suffix.lower() for suffix in PurePath(self._name).suffixes}:
             packing, self.chunks = _identify(self.chunks)
-        self._packed = packing in ("gzip", "bz2", "xz", "zstd", "zip")
+        self.is_packed = packing in ("gzip", "bz2", "xz", "zstd", "zip")
+        self.shortcut = None if self.is_packed else shortcut
         content = packing
-        if self._packed:
+        if self.is_packed:
             inner = (
                 self._unzip(self._seekable(self.size is not None))
                 if packing == "zip"
@@ -71,7 +80,7 @@ class Content:
     def suffix(self) -> str:
         """The extension that tells the format: ".csv" for "log.CSV.1.gz"."""
         suffixes = [suffix.lower() for suffix in PurePath(self._name).suffixes]
-        return next((s for s in reversed(suffixes) if s not in _PACKED_SUFFIXES and not s[1:].isdigit()), "")
+        return next((s for s in reversed(suffixes) if s not in PACKED_SUFFIXES and not s[1:].isdigit()), "")
 
     @property
     def bytes_done(self) -> int:
@@ -79,7 +88,7 @@ class Content:
 
     def seekable(self) -> IO[bytes]:
         """The content as a file; an unnamed temporary one where it is piped or compressed."""
-        return self._seekable(self.size is not None and not self._packed)
+        return self._seekable(self.size is not None and not self.is_packed)
 
     def _seekable(self, in_place: bool) -> IO[bytes]:
         import tempfile

@@ -33,12 +33,14 @@ class Entry(NamedTuple):
         return "/" in self.label
 
 
-def entries_of(paths: Sequence[str]) -> list[Entry]:
+def entries_of(paths: Sequence[str], *, may_be_empty: bool = False) -> list[Entry]:
     entries: list[Entry] = []
     for number, path in enumerate(paths, 1):
         source = source_for(path)
         if isinstance(source, LocalFile) and os.path.isdir(path):
-            entries += _folder(path, number)
+            if not (logs := _folder(path, number)) and not may_be_empty:
+                raise LogError("this folder holds no logs. Check the path.", file=path)
+            entries += logs
         else:
             entries.append(Entry(path, source, str(number), {}))
     return entries
@@ -63,8 +65,6 @@ def _folder(folder: str, number: int) -> list[Entry]:
     files: dict[str, tuple[str, ...]] = {}
     for parts in sorted(found, key=lambda parts: os.path.islink(os.path.join(folder, *parts))):
         files.setdefault(os.path.realpath(os.path.join(folder, *parts)), parts)
-    if not files:
-        raise LogError("this folder holds no logs. Check the path.", file=folder)
     paths = {parts: os.path.join(folder, *parts) for parts in sorted(files.values())}
     return [
         Entry(path, LocalFile(path), "/".join([str(number), *parts]), _partitions(parts[:-1]))

@@ -11,6 +11,7 @@ from dpstream.replay._errors import LogError
 from dpstream.replay._log_format import MAX_LINE_BYTES
 from dpstream.replay._position import Mark, changed
 from dpstream.replay._sources._content import Chunks, peek
+from dpstream.replay._sources._shortcut import Shortcut
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -59,7 +60,9 @@ class Lines:
         *,
         sniff: bool = True,
         check_wide: Callable[[Chunks, str], Chunks] | None = None,
+        shortcut: Shortcut | None = None,
     ) -> None:
+        self._marked = 0  # the length of the byte-order mark
         head, chunks = peek(chunks, 4)
         self.overruled: str | None = None
         for mark, marked in _BYTE_ORDER_MARKS.items():
@@ -70,12 +73,13 @@ class Lines:
                     self.overruled = marked
                 elif not agreed and check_wide:
                     chunks = check_wide(chunks, marked)
-                encoding = marked
+                encoding, self._marked = marked, len(mark)
                 break
         if encoding in ("utf-16", "utf-32") and head:
             raise LogError(f"there is no byte-order mark. Pass --encoding {encoding}-le or {encoding}-be.")
         self.encoding = encoding or "utf-8"
         self._chunks = _as_utf8(chunks, encoding)
+        self._shortcut = shortcut if self.encoding in ("utf-8", "utf-8-sig") else None
         self._watcher: Callable[[bytes], None] | None = None
         self._hash = mmh3.mmh3_x64_128()
         self._offset = 0
@@ -111,7 +115,10 @@ class Lines:
             self.line += lines
 
     def mark(self, unfinished: str = "") -> Mark:
-        return Mark(self._offset, self._hash.digest().hex(), self.line, unfinished)
+        digest = self._hash.digest().hex()
+        if self._shortcut is not None:
+            self._shortcut.states[digest] = self._hash.copy(), self._after_return
+        return Mark(self._offset, digest, self.line, unfinished)
 
     def ended(self) -> int:
         """How many bytes of `data` are lines that have ended. It refuses a line that is over the limit."""
@@ -160,6 +167,16 @@ class Lines:
 
     def skip_to(self, mark: Mark, *, whole: bool) -> None:
         """Consume what an earlier run consumed, and check it. With `whole`, nothing may follow."""
+        if (
+            self._shortcut
+            and mark.digest in self._shortcut.states
+            and mark.offset > self._offset + len(self.data)
+        ):
+            state, self._after_return = self._shortcut.states[mark.digest]
+            self._hash, self._offset, self.data = state.copy(), mark.offset, b""
+            self._chunks = self._shortcut.chunks_from(self._marked + mark.offset)
+            if self._watcher is not None:
+                self._watcher(b"\n")  # which ends the line that it was shown a part of
         while self._offset < mark.offset and (self.data or self.fill()):
             self.take(min(len(self.data), max(0, mark.offset - self._offset)), lines=0)
         if self.mark()[:2] != mark[:2]:
