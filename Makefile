@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark test-kafka lint bench java maven
+.PHONY: demo demo-live test test-spark test-kafka lint bench java maven
 
 demo: .venv/.core
 	$(BIN)/dpstream demo
+
+demo-live: .venv/.kafka maven
+	$(BIN)/python -m examples.live.demo
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
@@ -21,7 +24,7 @@ lint: .venv/.spark
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-bench: .venv/.spark
+bench: .venv/.spark maven
 	rm -rf .benchmarks/results
 	$(BIN)/pytest -q benches
 
@@ -38,6 +41,10 @@ $(BIN)/python:
 
 .venv/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.kafka: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[kafka]'
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python

@@ -124,6 +124,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*deleted before it was read")  # and compressed, as the test shows
 @pytest.mark.parametrize("followed", ["logs/app.csv", "logs/app.jsonl", "logs"])
 @settings(max_examples=40)
 @given(steps=st.lists(st.sampled_from(STEPS), min_size=6, max_size=16))
