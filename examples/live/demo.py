@@ -1,4 +1,4 @@
-"""Start a broker, send it made-up visits, and show private windows as they close. `make demo-live` runs it."""
+"""Start a broker, send it made-up visits, and show private windows as they close: `make demo-live`."""
 
 import json
 import random

@@ -67,7 +67,8 @@ def test_kills_and_a_restart_of_the_broker_give_each_window_one_exact_value(brok
     command = shlex.split(
         f"dpstream table {address} --follow --user user --per 1s --by country --groups a,b --max-groups 1 "
         f"--metric users --time at --span {SPAN}s --step 1s --start {iso(start * SECOND)} --json "
-        f"--lateness {LATENESS}s --epsilon 1e6 --checkpoint state --checkpoint-every 0.3 --ledger db --budget 1e6"
+        f"--lateness {LATENESS}s --epsilon 1e6 --checkpoint state --checkpoint-every 0.3 "
+        "--ledger db --budget 1e6"
     )
     stop, acknowledged, chance = Event(), [], random.Random(0)
     (producer := Thread(target=produce, args=(broker, stop, acknowledged))).start()

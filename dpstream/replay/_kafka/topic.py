@@ -52,7 +52,7 @@ class Topic:
         self.address, self.mark = address, mark
         self._stop, self._waiting, self._patience = stop, waiting, settings.patience
         self._ends: list[int] = []
-        self._closed = False
+        self._closed, self._known_at = False, 0.0
         self._progress, self._told, self._reached_broker = time.monotonic(), False, False
         self._heard: set[int] = set()  # the codes of the clients' errors
         heard = self._heard
@@ -213,7 +213,9 @@ class Topic:
         waited = time.monotonic() - self._progress
         why = _STALLED if code is None else f"the client says {KafkaError(code).str()!r}"
         # A broker that has just started may not know its topics yet.
-        if code == KafkaError.UNKNOWN_TOPIC_OR_PART and (self.mark is None or waited > self._patience):
+        unknown = code == KafkaError.UNKNOWN_TOPIC_OR_PART
+        self._known_at = max(self._known_at, self._progress) if unknown else time.monotonic()
+        if unknown and (self.mark is None or time.monotonic() - self._known_at > self._patience):
             gone = "Check its name." if self.mark is None else f"It has been deleted. {_AFRESH}"
             raise self._error(f"there is no such topic. {gone}")
         if code in _REFUSALS and not self._reached_broker:
