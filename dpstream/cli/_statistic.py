@@ -129,5 +129,5 @@ class Statistic:
         if any(getattr(self, name) is None for name in names):
             flags = " and ".join(map(flag_name, names))
             raise UsageError(
-                f"this needs {flags}. They must be public: taken from a log, they would reveal events."
+                f"this needs {flags}. Such values must be public: taken from a log, they would reveal events."
             )

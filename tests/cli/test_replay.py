@@ -57,7 +57,7 @@ def test_pure_releases(run, terms):
         (f"{L0} --epsilon 1 --p 1", 2, "--p does not apply"),
         (f"{L0} --epsilon 1 --value day", 2, "--value does not apply"),
         (f"{L0} --epsilon 1 --time day", 2, "--span"),
-        (f"{L0} --epsilon 1 --time day --span 1d", 2, "--start and --end"),
+        (f"{L0} --epsilon 1 --time day --span 1d", 2, "needs --start."),
         (f"{L0} --epsilon 1 {DAYS} --last 5", 2, "two kinds"),
         (f"{L0} --epsilon 1 {DAYS} --step 1ms --span 1ms", 2, "100,000"),
         (f"{L0} --epsilon 1 {DAYS} --plot no/where.png", 2, "folder"),

@@ -127,7 +127,7 @@ def test_the_manuals_examples_run(broker, tmp_path, monkeypatch):
     exec(code.replace("127.0.0.1:9092", broker.address), names := {})
     assert names["visits"] == 300
     start = iso((int(time.time()) - 600) * SECOND)
-    once, live = (
+    live, once = (
         shlex.split(
             text[2:].replace("\\\n", "").replace("127.0.0.1:9092", broker.address).replace("$START", start)
         )
@@ -136,6 +136,6 @@ def test_the_manuals_examples_run(broker, tmp_path, monkeypatch):
     with running(once, tmp_path) as process:
         assert process.wait(180) == 0, (tmp_path / "err").read_text()
     with running(live, tmp_path) as process:
-        wait_for(lambda: len(printed(tmp_path)) > 5, process, tmp_path)
+        wait_for(lambda: len(printed(tmp_path)) > 6, process, tmp_path)
         process.terminate()
         assert process.wait(60) == 0

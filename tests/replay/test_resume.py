@@ -92,7 +92,7 @@ def test_unusable_positions(folder):
         (path, position, "names only 1"),
         (path, {}, "damaged"),
         (path, position | {"rows": "1"}, "damaged"),
-        (path, position | {"version": 2}, "version 2"),
+        (path, position | {"version": 3}, "version 3"),
     ]:
         with pytest.raises(LogError, match=message):
             open_log(paths, resume=resume, **KW)

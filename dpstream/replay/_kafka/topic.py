@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, wait
+from functools import reduce
+from operator import iadd
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -20,7 +22,7 @@ try:
 except ImportError:
     raise ImportError("reading a topic needs confluent-kafka: pip install 'dpstream[kafka]'") from None
 
-_MOST_AT_ONCE = 20_000  # messages
+_MOST_AT_ONCE = 2_000  # messages, so few that they stay in the cache while their fields are taken
 _POLL_SECONDS = 0.05
 _REQUEST_SECONDS = 3.0
 _NOTICE_SECONDS = 5.0
@@ -106,7 +108,7 @@ class Topic:
         try:
             while unread:
                 before = nexts.copy()
-                taken = _sorted_out(self._consumer.consume(_MOST_AT_ONCE, _POLL_SECONDS), nexts, ends)
+                taken = self._gather(nexts, ends)
                 if done := [p for p in unread if nexts[p] == ends[p]]:
                     unread.difference_update(done)
                     self._consumer.incremental_unassign([Partition(topic, p) for p in done])
@@ -118,6 +120,15 @@ class Topic:
         finally:
             if unread and not self._closed:
                 self._consumer.incremental_unassign([Partition(topic, p) for p in unread])
+
+    def _gather(self, nexts: Array, ends: Array) -> tuple[list[Any], Array, Array]:
+        """What comes in a short while, as `_sorted_out` gives it."""
+        parts: list[tuple[list[Any], Array, Array]] = []
+        deadline = time.monotonic() + _POLL_SECONDS
+        while not parts or (time.monotonic() < deadline and (nexts < ends).any()):
+            parts.append(_sorted_out(self._consumer.consume(_MOST_AT_ONCE, _POLL_SECONDS), nexts, ends))
+        values, partitions, offsets = zip(*parts, strict=True)
+        return reduce(iadd, values), np.concatenate(partitions), np.concatenate(offsets)
 
     def _describe(self) -> tuple[str, int]:
         """Its id, or for want of one its cluster and name; and its number of partitions."""
