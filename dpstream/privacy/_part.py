@@ -4,10 +4,11 @@ import secrets
 from collections.abc import Iterable
 from typing import Any
 
+from sketches._core.entry import entry
 from sketches._core.summary import Summary
 
 
-class Part:
+class Part(entry.PartEntry):
     """Takes events in another thread or process, and goes back through the query's `merge`.
 
     It cannot be queried. It pickles, and its pickle is as sensitive as the data: it holds the seed.
@@ -16,10 +17,7 @@ class Part:
     def __init__(self, summary: Summary, query: str, identity: str | None = None) -> None:
         self._summary: Summary | None = summary
         self._query, self._id = query, identity or secrets.token_hex(16)
-
-    def update(self, item: Any, weight: int = 1, **time: Any) -> None:
-        """As the query's `update`."""
-        self._open().update(item, weight, **time)
+        self._pass_to(summary.update)
 
     def update_many(self, items: Any, weights: Any = None, **times: Any) -> None:
         """As the query's `update_many`."""
@@ -58,3 +56,4 @@ class Parts:
         into.merge(held())
         self.merged.add(identity)
         part._summary = None  # noqa: SLF001
+        part._pass_to(None)  # noqa: SLF001

@@ -75,9 +75,14 @@ class ScheduledWindows(Window):
                 self._reached = max(self._reached, self.schedule.bounds(window)[0])
 
     def _horizon(self) -> int:
+        return max(min(now() + self.schedule.lead, LAST + 1), self._sure_before())
+
+    def _sure_before(self) -> int:
+        if not self._drops_ahead:
+            return LAST + 1
         if self._reached == FIRST:
             self._reached = self.schedule.bounds(0)[0]
-        return min(max(now(), self._reached) + self.schedule.lead, LAST + 1)
+        return min(self._reached + self.schedule.lead, LAST + 1)
 
     def empty_like(self) -> Self:
         copy: Self = super().empty_like()

@@ -7,8 +7,9 @@ from typing import Any, Self, cast
 import numpy as np
 
 from dpstream._time.schedule import Schedule
-from dpstream._time.units import Times, instant, instants, iso
-from sketches._core.input.events import MAX_MASS, Events, WeightRule
+from dpstream._time.units import LAST, Times, instant, instants, iso
+from sketches._core.entry import entry
+from sketches._core.input.events import KEYS, MAX_MASS, Events, WeightRule
 from sketches._core.params import flag, whole
 from sketches._core.protocols import ExactPhase, Number, Reading, State
 from sketches._core.signals import uninterrupted
@@ -21,14 +22,15 @@ from ._by_time.time_store import TimeStore
 from ._store import STORES, CountStore, Store
 
 MOST_EVENTS = 2**48
-_BUFFER_LENGTH = 1024
+# Buffered events: rows of 24 bytes, which a flush copies, or tuples of Python objects.
+_BUFFER_ROWS, _BUFFER_LENGTH = 4096, 1024
 _BUFFER_NBYTES = _BUFFER_LENGTH * 256
 # Where the sensitivity does not cap weights, a private window does. Otherwise one huge weight could make
 # other events overflow, and by count it would then never leave. With this cap that takes 2^31 such events.
 _PRIVATE_WEIGHT = 2**31
 
 
-class Window(Summary):
+class Window(entry.WindowEntry, Summary):
     """A subclass picks the back end, in its constructor and in `_rebuilt`."""
 
     def _adopt(self, sketch: Sketch, store: Store, options: State) -> Self:
@@ -40,15 +42,15 @@ class Window(Summary):
         self._timed = isinstance(store, TimeStore)
         self._drops_ahead = bool(options.get("endless"))
         self.state_lock = threading.RLock()
-        self._buffer: list[tuple[Any, int, int]] = []
-        self._buffered_mass = 0
+        keyed = self.encoding is KEYS
+        self._start_buffer(keyed, self._timed, sketch.foreign, _BUFFER_ROWS if keyed else _BUFFER_LENGTH)
         self._fed = self._half_changed = False
         self._trial: Sketch | None = None
         return self
 
     @classmethod
     def _of(cls, sketch: Sketch, store: Store, options: State) -> Self:
-        window: Self = object.__new__(cls)
+        window: Self = cls.__new__(cls)
         return window._adopt(sketch, store, options)
 
     @property
@@ -58,27 +60,6 @@ class Window(Summary):
     @weight_rule.setter
     def weight_rule(self, rule: WeightRule) -> None:
         self._store.sketch.weight_rule = rule
-
-    def update(self, item: Any, weight: int = 1, *, time: Any = None) -> None:
-        """Add one event. A window by time needs its `time`."""
-        sketch = self._store.sketch
-        self._check_clock("time", time)
-        event = (
-            sketch.encoding.one(item),
-            sketch.weight_rule.one(weight),
-            instant("time", time) if self._timed else 0,
-        )
-        with self.state_lock:
-            if self._drops_ahead and event[2] >= self._horizon():
-                return
-            self._check_mass(abs(event[1]))
-            if sketch.foreign:
-                self._try_out(Events(np.fromiter(event[:1], object, 1), np.array(event[1:2], np.int64)))
-            self._buffer.append(event)
-            self._buffered_mass += abs(event[1])
-            self._fed = True
-            if len(self._buffer) >= _BUFFER_LENGTH:
-                self._flush()
 
     def update_many(self, items: Any, weights: Any = None, *, times: Any = None) -> None:
         """Add a batch from lists, numpy, pandas or Arrow. If any event is refused, none is added."""
@@ -92,7 +73,7 @@ class Window(Summary):
                 events, moments = events.take(near), moments[near]
             if len(events.codes):
                 self._flush()
-                self._check_mass(events.mass())
+                self._room(events.mass())
                 if self._store.sketch.foreign:
                     self._try_out(events)
                 self._fed = True
@@ -105,6 +86,19 @@ class Window(Summary):
         It is asked as each one arrives, since the moment of a flush depends on other events.
         """
         raise NotImplementedError
+
+    def _sure_before(self) -> int:
+        """A time that `_horizon` will never be before, whatever the machine's clock does."""
+        return LAST + 1
+
+    def _is_dropped(self, moment: int) -> bool:
+        return self._drops_ahead and moment >= self._horizon()
+
+    def _moment(self, time: Any) -> int:
+        return instant("time", time)
+
+    def _try_one(self, item: Any, weight: int) -> None:
+        self._try_out(Events(np.fromiter([item], object, 1), np.array([weight], np.int64)))
 
     def _try_out(self, events: Events) -> None:
         """A user's class checks an item only when it is fed, so a spare instance gets the events first."""
@@ -119,12 +113,14 @@ class Window(Summary):
         if not self._timed and value is not None:
             raise TypeError(f"{name}= is for windows by time, and {self!r} counts events. Use span=.")
 
-    def _check_mass(self, more: int) -> None:
-        if self._store.mass + self._buffered_mass + more > MAX_MASS:
+    def _room(self, needed: int) -> int:
+        """The absolute weight that it can still take, which must be at least `needed`."""
+        if self._store.mass + needed > MAX_MASS:
             raise OverflowError(
                 "the absolute weights that the window holds would add up to more than 2**62, where counters "
                 "could overflow. Use a larger unit."
             )
+        return MAX_MASS - self._store.mass
 
     def _add(self, events: Events, times: Times | None) -> None:
         if isinstance(self._store, CountStore):
@@ -133,17 +129,14 @@ class Window(Summary):
             self._clocked().add(events, times)
 
     def _flush(self) -> None:
-        self._refuse_half_changed()
-        if self._buffer:
-            with uninterrupted():
-                self._drain()
-
-    def _drain(self) -> None:
-        codes, weights, times = zip(*self._buffer, strict=True)
-        array = np.fromiter(codes, self._store.sketch.encoding.dtype, len(codes))
-        with self._changing():
-            self._buffer, self._buffered_mass = [], 0
-            self._add(Events(array, np.array(weights, np.int64)), np.array(times, np.int64))
+        with self.state_lock:
+            self._refuse_half_changed()
+            self._close()
+            if self._has_rows():
+                with uninterrupted(), self._changing():
+                    self._fed = True
+                    codes, weights, *times = self._take_rows()
+                    self._add(Events(codes, weights), times[0] if times else None)
 
     def _counted(self) -> CountStore:
         self._check_clock("at", None)
@@ -212,7 +205,7 @@ class Window(Summary):
         with first.state_lock, second.state_lock:
             self._flush()
             other._flush()
-            self._check_mass(other._store.mass)
+            self._room(other._store.mass)
             self._store.sketch.fresh().merge(other._store.sketch)  # refuses another seed or shape
             with self._changing():
                 cast(Panes, self._store).merge(cast(Panes, other._store))
@@ -285,7 +278,7 @@ class Window(Summary):
         return {"sketch": self._sketch, **self._options}
 
     def is_empty(self) -> bool:
-        return not self._fed and self._sketch.is_empty()
+        return not (self._has_rows() or self._fed) and self._sketch.is_empty()
 
     def saved_state(self) -> State:
         self._flush()

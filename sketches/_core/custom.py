@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +42,6 @@ class Custom(Sketch):
     """Passes events, in order and unbuffered, to a user's sketch. Its codes are the items themselves."""
 
     saved_as = "Custom"
-    _unchecked: ClassVar[frozenset[type]] = frozenset()
     _why_unmergeable = "it has no merge()"
     encoding = Encoding(object, lambda item: item, _objects)
     footprint = Footprint(exact_event=math.inf)

@@ -2,14 +2,14 @@
 
 import threading
 from abc import abstractmethod
-from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .contract import Contract
+from .entry import entry
 from .input.events import KEYS, MAX_MASS, Events, WeightRule
 from .params import whole
 from .protocols import Number, State, Windowable
@@ -17,17 +17,13 @@ from .signals import uninterrupted
 from .summary import Summary
 
 BUFFER_LENGTH = 4096
-_ONE, _MINUS_ONE = 1, -1
-_COUNTDOWN = 64  # events between looks at the buffer's length, which cost more than counting down
 _BUFFER_ENTRY = 64  # bytes allowed for a buffered key: a pointer and a small object
 
 
-class Sketch(Summary, Windowable):
+class Sketch(entry.SketchEntry, Summary, Windowable):
     """A summary of a whole stream. A subclass gives `_clear`, `_apply`, `_answer`, `_save` and `_load`."""
 
-    #: Types of item that are always valid, so that `update` may buffer them unchecked and out of order.
-    #: Empty for a sketch whose items are not keys, or whose answer depends on their order.
-    _unchecked: ClassVar[frozenset[type]] = frozenset({int, str})
+    #: A sketch whose answer depends on the order of events needs another: `update` may reorder keys.
     encoding = KEYS
     weight_rule = WeightRule()
     mergeable = True
@@ -38,51 +34,10 @@ class Sketch(Summary, Windowable):
 
     def _reset(self) -> None:
         self.state_lock = threading.RLock()
-        self._plain = self._unchecked
-        self._inserted: list[Any] = []
-        self._deleted: list[Any] = []
-        self._weighted: list[tuple[Any, int]] = []
+        self._start_buffer(self.encoding is KEYS, self._buffer_length)
         self.mass_held = 0
         self._half_changed = False
         self._clear()
-
-    def update(self, item: Any, weight: int = 1) -> None:
-        """Add one event. A negative weight deletes."""
-        if weight is _ONE and type(item) in self._plain:
-            self._inserted.append(item)
-            if len(self._inserted) >= self._buffer_length:
-                self._flush()
-            return
-        if weight is _MINUS_ONE and type(item) in self._plain and self.weight_rule.low < 0:
-            self._deleted.append(item)
-        else:
-            event = self.encoding.one(item), self.weight_rule.one(weight)
-            with self.state_lock:
-                self.mass_held = self._mass_with(abs(event[1]))
-                self._weighted.append(event)
-        if len(self._deleted) + len(self._weighted) >= self._buffer_length:
-            self._flush()
-
-    def updater(self) -> Callable[..., None]:
-        if self._unchecked != Sketch._unchecked or type(self).update is not Sketch.update:
-            return self.update
-        inserted, countdown = self._inserted, _COUNTDOWN
-
-        def update(item: Any, weight: int = 1) -> None:
-            """Add one event. A negative weight deletes."""
-            nonlocal countdown
-            if weight is _ONE and (type(item) is int or type(item) is str):
-                inserted.append(item)
-                if countdown > 0:
-                    countdown -= 1
-                    return
-                countdown = _COUNTDOWN
-                if len(inserted) >= self._buffer_length:
-                    self._flush()
-            else:
-                self.update(item, weight)
-
-        return update
 
     def update_many(self, items: Any, weights: Any = None) -> None:
         """Add a batch from any iterable, array or data frame. If any event is refused, none is added."""
@@ -115,7 +70,7 @@ class Sketch(Summary, Windowable):
 
     def empty_like(self) -> Self:
         """An empty copy with the same parameters and seed, which can therefore be merged with this one."""
-        twin = object.__new__(type(self))
+        twin = type(self).__new__(type(self))
         for name, value in vars(self).items():  # vars(twin).update would slow every later method call
             setattr(twin, name, value)
         twin._reset()
@@ -195,25 +150,29 @@ class Sketch(Summary, Windowable):
             )
         return self.mass_held + more
 
+    def _room(self, needed: int) -> int:
+        """The absolute weight that it can still take, which must be at least `needed`."""
+        self._mass_with(needed)
+        return max(MAX_MASS - self.mass_held, 0)
+
     def _flush(self) -> None:
         with self.state_lock:
             self._refuse_half_changed()
-            if self._inserted or self._deleted or self._weighted:
+            self._close()
+            if self._has_events():
                 with uninterrupted(), self._changing():
                     self._drain()
 
     def _drain(self) -> None:
-        for buffer, weight in (self._inserted, 1), (self._deleted, -1):
-            if buffer:
-                items = buffer[:]
-                codes = self.encoding.many(items)
-                del buffer[: len(items)]  # other threads may have appended since
+        for weight in 1, -1:
+            if keys := self._take_keys(weight):
+                codes = self.encoding.many(keys)
                 self.mass_held += len(codes)
                 self._apply_all(Events(codes, None if weight == 1 else np.full(len(codes), weight)))
-        if self._weighted:
-            pairs, self._weighted = self._weighted, []
-            codes = np.fromiter((code for code, _ in pairs), self.encoding.dtype, len(pairs))
-            self._apply_all(Events(codes, np.array([weight for _, weight in pairs], np.int64)))
+        if self._has_rows():
+            events = Events(*self._take_rows())
+            self.mass_held += events.mass()
+            self._apply_all(events)
 
     def raw_estimate(self) -> Number:
         with self.state_lock:
@@ -221,7 +180,7 @@ class Sketch(Summary, Windowable):
             return self._answer()
 
     def is_empty(self) -> bool:
-        return not (self.mass_held or self._inserted or self._deleted)
+        return not (self.mass_held or self._has_events())
 
     def identity(self) -> State:
         return self._parameters()

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from .container import checked_array
 from .contract import DEFAULT_ETA, DEFAULT_RHO, Contract
 from .exact_counts import ExactCounts, keys_within, union_sizes
-from .input.events import Events
+from .input.events import BLOCK, Events
 from .kernels.prf import SEED_BYTES, make_seed
+from .kernels.threads import cores, share_out
 from .params import flag, real
 from .protocols import ExactPhase, Number, State
 from .sketch import BUFFER_LENGTH, Sketch
@@ -25,6 +26,7 @@ Table = dict[str, NDArray[Any]]
 Layout = dict[str, tuple[Any, tuple[int, ...]]]
 
 MIN_DELTA = 1e-100
+_LARGE_BATCH = 4 * BLOCK
 
 
 def check_sizes(shape: Shape, **most: int) -> None:
@@ -180,7 +182,25 @@ class TableSketch(Sketch):
     def _apply_all(self, events: Events) -> None:
         if self._counts is not None and self._counts.cannot_hold(events):
             self._allocated()
-        super()._apply_all(events)
+        if not (twins := self._twins(events)):
+            return super()._apply_all(events)
+        blocks = (events.take(slice(at, at + BLOCK)) for at in range(0, len(events.codes), BLOCK))
+        share_out(Sketch._apply_all, [self, *twins], blocks)
+        while twins:
+            self._merge(twins.pop())
+
+    def _twins(self, events: Events) -> list[Self]:
+        """An empty copy for each other thread of a large batch. They take at most half the batch's memory.
+
+        The state depends on the keys touched and their net weights alone, so any split gives the same one.
+        """
+        if self._table_nbytes is None or len(events.codes) < _LARGE_BATCH:
+            return []
+        count = min(cores() - 1, events.codes.nbytes // (2 * self._table_nbytes))
+        twins: list[Self] = [self.empty_like() for _ in range(count)]
+        for twin in twins if self._counts is None else ():
+            twin._allocated()
+        return twins
 
     def _apply(self, codes: NDArray[Any], weights: NDArray[np.int64]) -> None:
         done = 0 if self._counts is None else self._counts.add(codes, weights)

@@ -13,7 +13,7 @@ import math
 from decimal import Decimal
 from fractions import Fraction
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,7 +65,6 @@ class LIS(Sketch):
     """
 
     saved_as = "LIS"
-    _unchecked: ClassVar[frozenset[type]] = frozenset()
     encoding = Encoding(
         _PAIR, lambda item: _split(item, "the value"), _split_many, lambda codes: not np.isnan(codes).any()
     )

@@ -47,7 +47,6 @@ class AGMMST(Sketch):
     """
 
     saved_as = "AGMMST"
-    _unchecked = frozenset()
     footprint = Footprint(exact_event=192)  # for sorting edges and numbering their ends
 
     def __init__(

@@ -50,23 +50,21 @@ class Checker:
         self.weights = list(dict.fromkeys(m.weight for m in metrics if m.weight is not None))
         self.amounts = list(dict.fromkeys(m.column for m in metrics if isinstance(m, Total | Mean)))
         times = [] if question.time is None else [question.time]
-        #: The checks of one record: a column, and what turns its value into what is kept.
-        self._checks: list[tuple[str, Callable[[Any], Any]]] = [
-            *((column, spelling) for column in question.user),
-            *((column, _label) for column in question.by),
-            *((column, partial(instant, "the time")) for column in times),
-            *((column, partial(_ANY_WEIGHT.one, name="the weight")) for column in self.weights),
-            *((column, _amount) for column in self.amounts),
+        #: The checks of one record: a column, its kind, and what turns its value into what is kept.
+        self.checks: list[tuple[str, str, Callable[[Any], Any]]] = [
+            *((column, "key", spelling) for column in question.user),
+            *((column, "key", _label) for column in question.by),
+            *((column, "time", partial(instant, "the time")) for column in times),
+            *((column, "weight", partial(_ANY_WEIGHT.one, name="the weight")) for column in self.weights),
+            *((column, "amount", _amount) for column in self.amounts),
         ]
         keys = [column for metric in question.sketched.values() for column in metric.key]
-        self._wanted = list(dict.fromkeys([*(column for column, _ in self._checks), *keys]))
+        self._wanted = list(dict.fromkeys([*(column for column, _, _ in self.checks), *keys]))
 
-    def record(self, record: Any) -> list[Any]:
-        """One record's values, for `of_records`."""
+    def sketched(self, record: Any) -> list[Any]:
+        """One record's code and weight for each sketch."""
         column, row = "", []
         try:
-            for column, check in self._checks:
-                row.append(check(record[column]))
             for name, metric in self._question.sketched.items():
                 sketch, column = self._sketches[name], ", ".join(metric.key)
                 parts = tuple(record[column] for column in metric.key) or (0,)
@@ -74,10 +72,10 @@ class Checker:
                 column = metric.weight or column
                 row.append(sketch.weight_rule.one(1 if metric.weight is None else record[metric.weight]))
         except (LookupError, TypeError, ValueError, OverflowError) as error:
-            raise self._refusal(record, column, error) from None
+            raise self.refusal(record, column, error) from None
         return row
 
-    def _refusal(self, record: Any, column: str, error: Exception) -> Exception:
+    def refusal(self, record: Any, column: str, error: Exception) -> Exception:
         if not hasattr(record, "keys"):
             return TypeError(
                 f"a record must map the names of columns to values, and {brief(record)} does not."
@@ -88,10 +86,12 @@ class Checker:
             )
         return type(error)(f"column {brief(column)}: {error}")
 
-    def of_records(self, rows: list[list[Any]]) -> Block:
-        question, columns = self._question, map(list, zip(*rows, strict=True))
+    def of_values(self, values: list[Any]) -> Block:
+        """For each record in turn: a value that has passed each of `checks`, and then its `sketched`."""
+        question, width = self._question, max(len(self.checks) + 2 * len(self._sketches), 1)
+        count, columns = len(values) // width, (values[place::width] for place in range(width))
         return Block(
-            len(rows),
+            count,
             [spellings(name, next(columns)) for name in question.user],
             [spellings(name, next(columns)) for name in question.by],
             None if question.time is None else np.array(next(columns), np.int64),
@@ -99,7 +99,7 @@ class Checker:
             {name: np.array(next(columns), np.float64) for name in self.amounts},
             {
                 name: Events(
-                    np.fromiter(next(columns), sketch.encoding.dtype, len(rows)),
+                    np.fromiter(next(columns), sketch.encoding.dtype, count),
                     np.array(next(columns), np.int64),
                 )
                 for name, sketch in self._sketches.items()

@@ -12,6 +12,7 @@ from dpstream.privacy._tables.allotment import Measure, Vote
 from dpstream.privacy._tables.bounding import Floats
 from dpstream.privacy._tables.question import Label, Question, label_bytes
 from dpstream.privacy._tables.slots import Frame, slots_of, window_frame
+from sketches._core.entry import entry
 from sketches._core.input.events import WeightRule
 from sketches._core.input.keyed import codes_of
 from sketches._core.input.keys import spellings
@@ -37,7 +38,7 @@ _BUFFER_LENGTH = 8192
 _LABEL_SPANS = 8  # a label outlives its group's last row by up to so many windows
 
 
-class Tally(Saved):
+class Tally(entry.TableEntry, Saved):
     """It is the `TableReading` of its own rows. `sketches` has the prototype of each `Sketched` metric."""
 
     saved_as = "Tally"
@@ -52,24 +53,22 @@ class Tally(Saved):
         self._labels = Labels(int(memory * _LABELS_SHARE))
         self._sketches = {name: GroupSketches(prototype) for name, prototype in sketches.items()}
         self._listed: Index | None = None
-        self._buffer: list[list[Any]] = []
+        self._start_buffer(self.checker.checks, len(sketches), min(_BUFFER_LENGTH, memory >> 12))
         self._first_live = 0
         self._half_changed = False
-
-    def update(self, record: Any, weight: int = 1) -> None:
-        _refuse_weights(None if weight == 1 else weight)
-        row = self.checker.record(record)
-        with self.state_lock:
-            if len(self._buffer) >= min(_BUFFER_LENGTH, self.memory >> 12):
-                self._flush()
-            self._buffer.append(row)
 
     def updater(self) -> Callable[..., None]:
         return self.update
 
     def update_many(self, frame: Any, weights: Any = None) -> None:
-        _refuse_weights(weights)
+        self._refuse_weights(weights)
         self.add(self.checker.frame(frame))
+
+    def _refuse_weights(self, weights: Any) -> None:
+        if weights is not None:
+            raise TypeError(
+                'a table reads weights from a column. Name it in the metric, such as Count(weight="change").'
+            )
 
     def add(self, blocks: Iterable[Block]) -> None:
         """All or nothing."""
@@ -82,10 +81,11 @@ class Tally(Saved):
             raise RuntimeError(
                 "a sketch failed half-way through a batch. Start again from the last saved state."
             )
-        if self._buffer:
-            with uninterrupted():
-                self._add([self.checker.of_records(self._buffer)])
-                self._buffer = []
+        with self.state_lock:
+            if values := self._waiting():
+                with uninterrupted():
+                    self._add([self.checker.of_values(values)])
+                    values.clear()
 
     @contextmanager
     def _undoable(self) -> Iterator[None]:
@@ -275,10 +275,3 @@ class Tally(Saved):
 
 
 KINDS[Tally.saved_as] = Tally
-
-
-def _refuse_weights(weights: Any) -> None:
-    if weights is not None:
-        raise TypeError(
-            'a table reads weights from a column. Name it in the metric, such as Count(weight="change").'
-        )

@@ -17,6 +17,7 @@ import mmh3
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches._core.kernels.threads import cores, share_out
 from sketches._core.params import brief
 
 from . import arrow, blocks, murmur, numerals, tabular
@@ -30,6 +31,7 @@ _FLOATS = float, np.floating
 _PRINTED = UUID, IPv4Address, IPv4Network
 _DAYS = np.dtype("datetime64[D]")
 _FEW = 16  # keys in a list, below which a fast path costs more than it saves
+_TEXTS_A_TURN = 1 << 17  # that one thread fingerprints at a time
 _INT64 = "n" if struct.calcsize("n") == 8 else "q"  # CPython converts to ssize_t twice as fast
 
 
@@ -228,7 +230,15 @@ def _of_arrow_text(chunk: Any) -> Codes:
         entries, places = arrow.used_entries(chunk)
         return np.asarray(_of_arrow_text(entries)[places])
     out = np.empty(len(chunk), np.uint64)
-    murmur.of_texts(*arrow.text_buffers(arrow.flat_text(chunk)), out)
+    data, offsets = arrow.text_buffers(arrow.flat_text(chunk))
+    if len(out) <= _TEXTS_A_TURN:
+        murmur.of_texts(data, offsets, out)
+    else:
+        share_out(
+            lambda _, at: murmur.of_texts(data, offsets[at:], out[at : at + _TEXTS_A_TURN]),
+            range(cores()),
+            range(0, len(out), _TEXTS_A_TURN),
+        )
     return out
 
 

@@ -1,23 +1,69 @@
 """Kernels release the GIL, so large jobs run on several cores. The results are those of one thread."""
 
 import os
+import sys
+import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_Own = TypeVar("_Own")
 
 _MOST_THREADS = 4  # each holds a job's working memory
 
 
 def cores() -> int:
-    """How many threads a job may use: those that this process may run on, or DPSTREAM_THREADS."""
+    """How many threads a job may use: DPSTREAM_THREADS, or the cores that this process can call its own.
+
+    A worker shares the machine with others. Spark tells each its share in OMP_NUM_THREADS, and a child of
+    `multiprocessing` that is told nothing takes one core.
+    """
     if (asked := os.environ.get("DPSTREAM_THREADS", "")).isdecimal():
         return max(int(asked), 1)
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if (share := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]).isdecimal():
+        usable = min(usable or 1, int(share))
+    elif (pools := sys.modules.get("multiprocessing")) and pools.parent_process() is not None:
+        usable = 1
     return min(usable or 1, _MOST_THREADS)
+
+
+def share_out(work: Callable[[_Own, _Item], object], owns: Sequence[_Own], items: Iterable[_Item]) -> None:
+    """Call `work(own, item)` once an item, in any order, with a thread for each of `owns`.
+
+    The caller's thread has the first. Each takes the next item when it is free, so a core that is busy with
+    something else holds nobody up. An error stops them all, and no thread outlives the call.
+    """
+    waiting = deque(items)
+    errors: list[BaseException] = []
+
+    def run(own: _Own) -> None:
+        try:
+            while not errors:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                work(own, item)
+        except BaseException as error:
+            errors.append(error)
+
+    helpers = [threading.Thread(target=run, args=[own], name="dpstream") for own in owns[1:]]
+    try:
+        with suppress(RuntimeError):  # no more threads can start, as when Python is exiting
+            for helper in helpers:
+                helper.start()
+        run(owns[0])
+    finally:
+        waiting.clear()
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
+    if errors:
+        raise errors[0]
 
 
 def in_parallel(

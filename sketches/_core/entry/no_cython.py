@@ -1,0 +1,17 @@
+"""Stands in for the `cython` module where that is not installed. Its declarations then mean nothing."""
+
+from typing import Any
+
+compiled = False
+bint = longlong = Py_ssize_t = int
+
+
+def declare(_kind: Any, value: Any) -> Any:
+    return value
+
+
+def _unchanged(definition: Any) -> Any:
+    return definition
+
+
+cclass = cfunc = inline = _unchanged
