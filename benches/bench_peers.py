@@ -1,5 +1,9 @@
 """Beside the peers."""
 
+import json
+import os
+import subprocess
+import sys
 from collections import Counter, deque
 from functools import cache
 from statistics import median
@@ -13,7 +17,7 @@ import pytest
 from dpstream import PrivateQuery
 from sketches import AMS, KNWL0, DistinctCount
 
-from ._report import best_time, scaled, size, timed
+from ._report import ROOT, best_time, scaled, size, timed
 
 EVENTS = scaled(10_000_000, 100_000)
 
@@ -62,10 +66,44 @@ def bench_l0_batches(benchmark, report, kind, goal):
     report.target(f"KNWL0 `update_many`, {kind}, against HLL's loop", ratio, at_least=goal, unit="x")
 
 
-@pytest.mark.parametrize("kind", ["ints", "text"])
-def bench_l0_loop(benchmark, report, kind):
-    ratio = against_hll(benchmark, lambda query: loop(query, keys(kind)[1]), kind)
-    report.target(f"KNWL0 `update()` loop, {kind}, against HLL's loop", ratio, at_least=0.5, unit="x")
+def bench_loops(report):
+    """A process has one form of `update`, so each form gets its own."""
+    measured = {}
+    for form, interpreted in ("compiled", "0"), ("interpreted", "1"):
+        env = os.environ | {"DPSTREAM_INTERPRETED": interpreted}
+        output = subprocess.check_output([sys.executable, "-m", "benches._loops"], cwd=ROOT, env=env)
+        found, measured[form] = json.loads(output)
+        assert found.startswith(form), "run python hatch_build.py"
+    rows = []
+    for (name, goal, ratio, ns), (*_, slow_ratio, slow_ns) in zip(*measured.values(), strict=True):
+        report.target(name, ratio, at_least=goal, unit="x")
+        rows.append([name, ns, ratio, slow_ns, slow_ratio])
+    report.table(
+        "One event at a time",
+        "CPU time of a Python loop through the private class at its defaults, with every flush. A ratio is "
+        "the peer's time over ours, the median of three pairs of rounds, run in turn. Keys are random int64 "
+        "or text of about 17 characters, all distinct except in the exact phase, which has 100,000. The "
+        "series has weekly windows by the day, and a month of rising times as floats. The table counts users "
+        "and rows, for 100,000 users who are each in 3 of 50 groups, all named by text.",
+        ["", "compiled: ns an event", "compiled: ratio", "interpreted: ns an event", "interpreted: ratio"],
+        rows,
+        guide="What a producer loop costs, and what an install without a compiler loses.",
+    )
+
+
+def bench_direct_batch(benchmark, report):
+    array, peer = keys("ints")[0], []
+
+    def setup():
+        with duckdb.connect() as db:
+            rows = db.from_arrow(pa.table({"key": array}))
+            peer.append(best_time(lambda: rows.aggregate("approx_count_distinct(key)").fetchall(), rounds=1))
+        return private(KNWL0, mechanism="direct")()
+
+    timed(benchmark, lambda query: (query.update_many(array), query.query()), setup, rounds=7)
+    ratio = median(theirs / ours for theirs, ours in zip(peer, benchmark.stats.stats.data, strict=True))
+    name = 'KNWL0 "direct", one batch of ints, against DuckDB\'s `approx_count_distinct`, both on every core'
+    report.target(name, ratio, at_least=1, unit="x")
 
 
 def bench_ams_batches(benchmark, report):
@@ -144,11 +182,9 @@ def bench_distinct_counts(report):
         "Counting distinct keys",
         f"{EVENTS:,} random int64 keys, from the first event to the answer; private rows at epsilon 1 and "
         "the defaults. Memory is what each reports (serialised for DataSketches; without the keys for "
-        "Counter), and the error is that of one run. DuckDB uses every core, and the others one. The "
+        "Counter), and the error is that of one run. DuckDB and dpstream's tables use every core. The "
         "targets above use the same keys, or text of about 17 characters in an Arrow array, through "
-        "`PrivateQuery`. Each ratio to HLL is the median of five pairs of rounds, run in turn. The "
-        "`update()` loop is near the limit of Python code: most of its time is the call, a check of the "
-        "key's type and an append to the buffer.",
+        "`PrivateQuery`. Each ratio to HLL is the median of five pairs of rounds, run in turn.",
         ["", "ns an event", "memory", "error", "lacks"],
         rows,
         guide="What privacy, deletions and bounded memory cost, beside tools that lack one of them.",

@@ -1,4 +1,8 @@
-"""Holding back Python's signal handlers while a state is neither the old one nor the new."""
+"""Holding back Python's signal handlers while a state is neither the old one nor the new.
+
+A compiled `update` does not make this needless. A flush runs Python code between its kernels, and in a user's
+own sketch, and Python runs a handler between any two steps of such code.
+"""
 
 import _signal  # type: ignore[import-not-found]  # `signal` spends microseconds a call on enums
 import ctypes
@@ -7,6 +11,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 from types import FrameType
 from typing import Any
 
@@ -24,7 +29,8 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or _holder == (process := os.getpid()):
         yield  # handlers run in the main thread alone
         return
-    handlers = {number: handler for number in _STANDARD if callable(handler := _signal.getsignal(number))}
+    present = list(map(_signal.getsignal, _STANDARD))
+    handlers = dict(compress(zip(_STANDARD, present, strict=True), map(callable, present)))
     actions = {number: _action(number) for number in handlers}
     held: dict[int, FrameType | None] = {}
     holding = True

@@ -70,7 +70,7 @@ class Sketch(entry.SketchEntry, Summary, Windowable):
 
     def empty_like(self) -> Self:
         """An empty copy with the same parameters and seed, which can therefore be merged with this one."""
-        twin = type(self).__new__(type(self))
+        twin: Self = type(self).__new__(type(self))
         for name, value in vars(self).items():  # vars(twin).update would slow every later method call
             setattr(twin, name, value)
         twin._reset()
@@ -139,6 +139,9 @@ class Sketch(entry.SketchEntry, Summary, Windowable):
         return False
 
     def _apply_all(self, events: Events) -> None:
+        self._apply_blocks(events)
+
+    def _apply_blocks(self, events: Events) -> None:
         for codes, weights in events.blocks():
             self._apply(codes, weights)
 

@@ -183,9 +183,9 @@ class TableSketch(Sketch):
         if self._counts is not None and self._counts.cannot_hold(events):
             self._allocated()
         if not (twins := self._twins(events)):
-            return super()._apply_all(events)
+            return self._apply_blocks(events)
         blocks = (events.take(slice(at, at + BLOCK)) for at in range(0, len(events.codes), BLOCK))
-        share_out(Sketch._apply_all, [self, *twins], blocks)
+        share_out(Sketch._apply_blocks, [self, *twins], blocks)  # noqa: SLF001 - its own base class
         while twins:
             self._merge(twins.pop())
 
@@ -197,10 +197,13 @@ class TableSketch(Sketch):
         if self._table_nbytes is None or len(events.codes) < _LARGE_BATCH:
             return []
         count = min(cores() - 1, events.codes.nbytes // (2 * self._table_nbytes))
-        twins: list[Self] = [self.empty_like() for _ in range(count)]
-        for twin in twins if self._counts is None else ():
+        return [self._twin() for _ in range(count)]
+
+    def _twin(self) -> Self:
+        twin: Self = self.empty_like()
+        if self._counts is None:
             twin._allocated()
-        return twins
+        return twin
 
     def _apply(self, codes: NDArray[Any], weights: NDArray[np.int64]) -> None:
         done = 0 if self._counts is None else self._counts.add(codes, weights)

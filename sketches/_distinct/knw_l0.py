@@ -12,6 +12,7 @@ from .cell_counter import CellCounter
 from .occupancy import cell_of
 
 _RUN = 1024  # keys hashed at a time, so that their hashes stay in the first-level cache
+_AHEAD = 48  # keys between asking for a cell's memory and using it
 
 
 class KNWL0(CellCounter):
@@ -62,13 +63,17 @@ def _add_block(
     codes: NDArray[np.uint64],
     weights: NDArray[np.int64],
 ) -> None:
-    places, terms = np.empty(_RUN, np.uint64), np.empty(_RUN, np.uint64)
+    places, terms = np.zeros(_RUN, np.uint64), np.empty(_RUN, np.uint64)
     for start in range(0, codes.size, _RUN):
         run = weights[start : start + _RUN]
         hash_block_wide(key, codes[start : start + _RUN], places, terms)
-        for i in range(run.size):
+        not_ones = 0
+        for i in range(run.size):  # without a branch, so that it vectorises
             places[i] = cell_of(places[i], U(levels), U(buckets))
-            prefetch(cells, places[i])
-            terms[i] = scaled(element(terms[i]), run[i])
-        for i in range(run.size):  # by now the cells are on their way to the cache
+            terms[i] = element(terms[i])
+            not_ones |= run[i] ^ 1
+        for i in range(run.size if not_ones else 0):
+            terms[i] = scaled(terms[i], run[i])
+        for i in range(run.size):
+            prefetch(cells, places[U(i + _AHEAD) % U(_RUN)])
             cells[places[i]] = reduced(cells[places[i]] + terms[i])

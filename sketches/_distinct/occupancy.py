@@ -33,7 +33,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._core.kernels.jit import inline, leading_zeros, mulhi
+from sketches._core.kernels.jit import inline, leading_zeros
 from sketches._core.kernels.prf import U
 from sketches._core.params import whole
 from sketches._core.sizing import largest, smallest
@@ -42,6 +42,7 @@ from sketches._core.table import Shape, check_sizes
 DEFAULT_MAX_KEYS = 2**36
 MOST_KEYS = 2**48
 _MAX_BUCKETS = 2**31
+_LOW = U(2**32 - 1)
 _GRID_RATIO = 1.01
 
 
@@ -154,4 +155,6 @@ def cell_of(word: Any, levels: Any, buckets: Any) -> Any:
     """The flat index of the cell for a uniform uint64. `levels` and `buckets` are uint64 too."""
     last = levels - U(1)
     level = min(U(leading_zeros(word)), last)
-    return level * buckets + mulhi(word << min(level + U(1), last), buckets)
+    rest, width = word << min(level + U(1), last), buckets & _LOW  # there are fewer buckets than that
+    # The high word of rest * buckets, from products of 32 bits, which vectorise.
+    return (level & _LOW) * width + ((rest >> U(32)) * width + ((rest & _LOW) * width >> U(32)) >> U(32))

@@ -3,7 +3,7 @@
 from typing import Any
 
 compiled = False
-bint = longlong = Py_ssize_t = int
+bint = longlong = ulonglong = Py_ssize_t = int
 
 
 def declare(_kind: Any, value: Any) -> Any:

@@ -1,4 +1,5 @@
-# cython: language_level=3, auto_pickle=False, binding=False, embedsignature=True, embedsignature.format=clinic
+# cython: language_level=3, auto_pickle=False, binding=False
+# cython: embedsignature=True, embedsignature.format=clinic
 # mypy: disable-error-code="attr-defined"
 """The `update` of one event, as base classes that check it and put it in a buffer for their owner to flush.
 
@@ -29,7 +30,7 @@ if cython.compiled:
 _ONE = cython.declare(object, 1)
 _MINUS_ONE = cython.declare(object, -1)
 _CLOSED = cython.declare(cython.longlong, -1)
-_PACK = {16: Struct("=Qq").pack, 24: Struct("=Qqq").pack}
+_PACK = {2: Struct("=Qq").pack, 3: Struct("=Qqq").pack}
 _SHORT_LABEL = cython.declare(cython.Py_ssize_t, 1 << 20)  # characters, far below the limit on a label
 
 
@@ -37,8 +38,10 @@ _SHORT_LABEL = cython.declare(cython.Py_ssize_t, 1 << 20)  # characters, far bel
 class Buffer:
     """Events in their order. Its owner has `encoding`, `weight_rule`, `state_lock`, `_flush` and `_room`."""
 
-    #: A bytearray of rows of `_width` bytes, if codes are fingerprints. Else a list of tuples.
+    #: A bytearray of rows of `_width` words, if codes are fingerprints. Else a list of tuples.
     _rows: Any
+    #: The rows in use, where the compiled form keeps a bytearray's room from one flush to the next.
+    _count: cython.Py_ssize_t
     _width: cython.Py_ssize_t
     _full: cython.Py_ssize_t
     _keyed: cython.bint
@@ -51,9 +54,8 @@ class Buffer:
     _high: cython.longlong
 
     def _start_rows(self, keyed: bool, timed: bool, length: int) -> None:
-        self._rows, self._keyed, self._width = bytearray() if keyed else [], keyed, 24 if timed else 16
-        self._full = length * self._width if keyed else length
-        self._mass, self._most_mass = 0, _CLOSED
+        self._rows, self._keyed, self._width = bytearray() if keyed else [], keyed, 3 if timed else 2
+        self._count, self._full, self._mass, self._most_mass = 0, length, 0, _CLOSED
 
     @cython.cfunc
     @cython.inline
@@ -77,12 +79,14 @@ class Buffer:
             if size > self._most_mass - self._mass:
                 return False
             self._mass += size
-        if words.append(self._rows, self._width, code, weight, time) >= self._full:
+        words.write_row(self._rows, self._count, self._width, code, weight, time)
+        self._count += 1
+        if self._count >= self._full:
             self._flush()
         return True
 
     @cython.cfunc
-    def _make_room(self, size: cython.longlong) -> cython.bint:
+    def _reserve(self, size: cython.longlong) -> cython.bint:
         """With the lock held. It raises if the owner cannot take so much more weight."""
         while size > self._most_mass - self._mass:
             held: Any = self._mass  # a Python int, so that the sum cannot wrap
@@ -91,31 +95,41 @@ class Buffer:
 
     @cython.cfunc
     def _put(self, event: Any, size: cython.longlong) -> cython.bint:
-        """With the lock held, after `_make_room`: the general path's append."""
+        """With the lock held, after `_reserve`: the general path's append."""
+        if cython.compiled and self._keyed:
+            code: cython.ulonglong = event[0]
+            return self._took(code, event[1], event[2] if self._width > 2 else 0, size)
         self._mass += size
         if self._keyed:
             self._rows += _PACK[self._width](*event)
         else:
             self._rows.append(event)
-        if len(self._rows) >= self._full:
+        self._count += 1
+        if self._count >= self._full:
             self._flush()
         return True
 
     def _has_rows(self) -> bool:
-        return len(self._rows) > 0
+        return self._count > 0 if cython.compiled else bool(self._rows)
 
     def _close(self) -> None:
         """With the lock held, at every flush, since the owner's mass may be about to change."""
         self._most_mass = _CLOSED
 
     def _take_rows(self) -> Any:
-        """With the lock held: arrays of the codes, the weights and any times, which leave the buffer."""
-        self._most_mass = _CLOSED
-        rows = self._rows[:]
-        del self._rows[: len(rows)]  # other threads may have appended since
-        self._mass = 0
+        """With the lock held: the codes, the weights as in `Events`, and any times. They leave the buffer."""
+        columns: list = []  # type: ignore[type-arg]
+        rows, self._most_mass = self._rows, _CLOSED
+        if cython.compiled and self._keyed:
+            place: cython.Py_ssize_t
+            for place in range(self._width):
+                columns.append(words.column(rows, self._count, self._width, place))
+            self._count = self._mass = 0
+            codes, *others = [cells and np.frombuffer(cells, np.int64) for cells in columns]
+            return codes.view(np.uint64), *others
+        self._rows, self._count, self._mass = rows[:0], 0, 0
         if self._keyed:
-            codes, *others = np.frombuffer(rows, np.int64).reshape(-1, self._width // 8).T.copy()
+            codes, *others = np.frombuffer(rows, np.int64).reshape(-1, self._width).T.copy()
             return codes.view(np.uint64), *others
         codes, *others = zip(*rows, strict=True)
         return np.fromiter(codes, self.encoding.dtype, len(rows)), *[np.array(c, np.int64) for c in others]
@@ -131,25 +145,25 @@ class SketchEntry(Buffer):
     _defers: cython.bint
     _inserted: Any
     _deleted: Any
-    _length: cython.Py_ssize_t
+    _most_deferred: cython.Py_ssize_t
 
     def _start_buffer(self, keyed: bool, length: int) -> None:
         """The buffers take at most 128 bytes times `length`, with the copy that a flush makes."""
-        self._defers, self._length = keyed and not cython.compiled, length
+        self._defers, self._most_deferred = keyed and not cython.compiled, length
         self._inserted, self._deleted = ([], []) if self._defers else ((), ())
-        self._start_rows(keyed, False, 3 * length if keyed and cython.compiled else length)
+        self._start_rows(keyed, False, 4 * length if keyed and cython.compiled else length)
 
     def update(self, item: Any, weight: Any = 1) -> None:
         """Add one event. A negative weight deletes."""
         if self._defers and (type(item) is int or type(item) is str):
             if weight is _ONE:
                 self._inserted.append(item)
-                if len(self._inserted) >= self._length:
+                if len(self._inserted) >= self._most_deferred:
                     self._flush()
                 return
             if weight is _MINUS_ONE and self.weight_rule.low < 0:
                 self._deleted.append(item)
-                if len(self._deleted) + (len(self._rows) >> 4) >= self._length:
+                if len(self._deleted) + self._count >= self._most_deferred:
                     self._flush()
                 return
         if cython.compiled:
@@ -166,11 +180,11 @@ class SketchEntry(Buffer):
         event = self.encoding.one(item), self.weight_rule.one(weight)
         size: cython.longlong = abs(event[1])
         with self.state_lock:
-            self._make_room(size)
+            self._reserve(size)
             self._put(event, size)
 
     def _has_events(self) -> bool:
-        return bool(self._rows or self._inserted or self._deleted)
+        return bool(self._has_rows() or self._inserted or self._deleted)
 
     def _take_keys(self, weight: int) -> Any:
         """With the lock held: the keys of this weight that were put aside, which leave the buffer."""
@@ -222,10 +236,15 @@ class WindowEntry(Buffer):
                 self._sure = self._sure_before()
                 if self._is_dropped(moment):
                     return
-            self._make_room(size)
+            self._reserve(size)
             if self._tries:
                 self._try_one(event[0], event[1])
             self._put(event, size)
+
+
+def ascii_texts(keys: Any) -> Any:
+    """If compiled, and for a list of text in ASCII: its bytes end to end, and where each ends. Else None."""
+    return words.ascii_texts(keys) if cython.compiled and type(keys) is list else None
 
 
 @cython.cclass

@@ -3,7 +3,7 @@
 # Each `read_` function takes only the usual values, and reads them exactly as the function that it names
 # does. For any other it returns False, and that function decides. So nothing here refuses an event.
 
-from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_GET_SIZE
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize, PyByteArray_GET_SIZE
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_GET_SIZE
 from cpython.datetime cimport (
     PyDateTime_CheckExact, datetime_day, datetime_hour, datetime_microsecond, datetime_minute, datetime_month,
@@ -28,18 +28,56 @@ cdef inline int prepare() except -1:
     return 0
 
 
-cdef inline Py_ssize_t append(
-    object rows, Py_ssize_t width, long long code, long long weight, long long time
+# A buffer is a bytearray whose first `count` rows are in use. A row is a code, a weight and perhaps a time.
+# No Python code runs inside these functions, so no other thread does.
+
+
+cdef inline int write_row(
+    object rows, Py_ssize_t count, Py_ssize_t width, long long code, long long weight, long long time
 ) except -1:
-    """Add a row of `width` bytes to a bytearray, and return its new size. No Python code runs meanwhile."""
-    cdef Py_ssize_t size = PyByteArray_GET_SIZE(rows)
-    PyByteArray_Resize(rows, size + width)
-    cdef char* row = PyByteArray_AS_STRING(rows) + size
-    memcpy(row, &code, 8)
-    memcpy(row + 8, &weight, 8)
-    if width > 16:
-        memcpy(row + 16, &time, 8)
-    return size + width
+    if 8 * width * (count + 1) > PyByteArray_GET_SIZE(rows):
+        PyByteArray_Resize(rows, 8 * width * (count + min(count + 8, 256)))
+    cdef long long* row = <long long*>PyByteArray_AS_STRING(rows) + width * count
+    row[0], row[1] = code, weight
+    if width > 2:
+        row[2] = time
+    return 0
+
+
+cdef inline object column(object rows, Py_ssize_t count, Py_ssize_t width, Py_ssize_t place):
+    """A new bytearray; or None for weights that are all 1."""
+    cdef long long* cells = <long long*>PyByteArray_AS_STRING(rows) + place
+    cdef long long others = 0
+    cdef Py_ssize_t i
+    if place == 1:
+        for i in range(count):
+            others |= cells[i * width] ^ 1
+        if not others:
+            return None
+    copy = PyByteArray_FromStringAndSize(NULL, 8 * count)
+    cdef long long* out = <long long*>PyByteArray_AS_STRING(copy)
+    for i in range(count):
+        out[i] = cells[i * width]
+    return copy
+
+
+cdef inline object ascii_texts(list keys):
+    """The keys end to end, and where each ends, as two bytearrays. None unless all are text in ASCII."""
+    cdef Py_ssize_t i, size = 0, count = len(keys)
+    ends = PyByteArray_FromStringAndSize(NULL, 8 * count)
+    cdef long long* end = <long long*>PyByteArray_AS_STRING(ends)
+    for i in range(count):
+        key = keys[i]
+        if type(key) is not str or not PyUnicode_IS_COMPACT_ASCII(key):
+            return None
+        size += PyUnicode_GET_LENGTH(key)
+        end[i] = size
+    data = PyByteArray_FromStringAndSize(NULL, size)
+    for i in range(count):
+        key = keys[i]
+        size = PyUnicode_GET_LENGTH(key)
+        memcpy(PyByteArray_AS_STRING(data) + end[i] - size, PyUnicode_DATA(key), size)
+    return data, ends
 
 
 cdef inline bint read_integer(object value, long long* out) except -1:

@@ -17,6 +17,7 @@ import mmh3
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches._core.entry import entry
 from sketches._core.kernels.threads import cores, share_out
 from sketches._core.params import brief
 
@@ -170,6 +171,8 @@ def spellings(name: str, column: Any) -> Any:
     keys = column if isinstance(column, list) else tabular.as_list(column)
     if (packed := _packed(keys)) is not None:
         return packed
+    if spelled := entry.ascii_texts(keys):
+        return arrow.of_bytes(spelled[0], np.frombuffer(spelled[1], np.int64))
     if (joined := _joined(keys)) is not None:
         breaks = np.flatnonzero(joined == 0)
         if len(breaks) == len(keys) - 1:
