@@ -53,7 +53,8 @@ def checkout(tmp_path):
 
 def test_only_the_publisher_asks_a_mechanism_for_noise():
     """import-linter holds the rest: who may import the samplers, the mechanisms and OpenDP."""
-    askers = [path.name for path in ROOT.glob("dpstream/**/*.py") if "mechanism.sample(" in path.read_text()]
+    outside = [path for path in ROOT.glob("dpstream/**/*.py") if path.parent.name != "_mechanisms"]
+    askers = [path.name for path in outside if ".sample(" in path.read_text()]
     assert askers == ["_publisher.py"]
 
 

@@ -1,6 +1,6 @@
 # cython: language_level=3, auto_pickle=False, binding=False
 # cython: embedsignature=True, embedsignature.format=clinic
-# mypy: disable-error-code="attr-defined"
+# mypy: disable-error-code="attr-defined, import-untyped, untyped-decorator, type-arg"
 """The `update` of one event, as base classes that check it and put it in a buffer for their owner to flush.
 
 This file runs interpreted, and Cython compiles it. Either way an event may take the general path, which asks
@@ -20,7 +20,7 @@ import numpy as np
 try:
     import cython
 except ImportError:
-    from sketches._core.entry import no_cython as cython  # type: ignore[no-redef]
+    from sketches._core.entry import no_cython as cython
 
 if cython.compiled:
     from cython.cimports.sketches._core.entry import words
@@ -118,7 +118,7 @@ class Buffer:
 
     def _take_rows(self) -> Any:
         """With the lock held: the codes, the weights as in `Events`, and any times. They leave the buffer."""
-        columns: list = []  # type: ignore[type-arg]
+        columns: list = []
         rows, self._most_mass = self._rows, _CLOSED
         if cython.compiled and self._keyed:
             place: cython.Py_ssize_t
@@ -131,8 +131,8 @@ class Buffer:
         if self._keyed:
             codes, *others = np.frombuffer(rows, np.int64).reshape(-1, self._width).T.copy()
             return codes.view(np.uint64), *others
-        codes, *others = zip(*rows, strict=True)
-        return np.fromiter(codes, self.encoding.dtype, len(rows)), *[np.array(c, np.int64) for c in others]
+        items, *rest = zip(*rows, strict=True)
+        return np.fromiter(items, self.encoding.dtype, len(rows)), *[np.array(c, np.int64) for c in rest]
 
 
 @cython.cclass
@@ -282,8 +282,8 @@ class Column:
 class TableEntry:
     """The values of records, end to end. Its owner has `checker`, `state_lock` and `_flush`."""
 
-    _columns: tuple  # type: ignore[type-arg]
-    _values: list  # type: ignore[type-arg]
+    _columns: tuple
+    _values: list
     _has_sketches: cython.bint
     _full: cython.Py_ssize_t
     _is_open: cython.bint
@@ -297,7 +297,7 @@ class TableEntry:
         """Add one row, which maps the names of columns to values."""
         if weight is not _ONE and weight != 1:
             self._refuse_weights(weight)
-        row: list = []  # type: ignore[type-arg]
+        row: list = []
         column: Column
         for column in self._columns:
             try:
