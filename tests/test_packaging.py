@@ -129,7 +129,8 @@ def test_an_editable_install_never_runs_a_stale_binary(checkout, tmp_path):
     build = "import hatchling.build as backend; print(backend.build_editable('dist'))"
     name = run(sys.executable, "-c", build, cwd=checkout, **MACHINES["compiler"]).split()[-1]
     with zipfile.ZipFile(checkout / "dist" / name) as wheel:
-        path = wheel.read(next(name for name in wheel.namelist() if name.endswith(".pth"))).decode().strip()
+        paths = wheel.read(next(name for name in wheel.namelist() if name.endswith(".pth"))).decode()
+    path = os.pathsep.join(paths.splitlines())
 
     def form():
         return run(sys.executable, "-c", SHOW_FORM, cwd=tmp_path, PYTHONPATH=path)

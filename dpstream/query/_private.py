@@ -30,10 +30,10 @@ class Private(Generic[_Engine]):
     def _adopt(self, engine: _Engine) -> None:
         self._engine = engine
         # Bound straight to the summary, since a forwarding call would cost more than the event.
-        for name in "update", "update_many":
+        for name, method in ("update", engine.summary.updater()), ("update_many", engine.summary.update_many):
             owner = next(cls for cls in type(self).__mro__ if name in vars(cls))
             if "_engine_type" in vars(owner):  # and not a user's subclass
-                setattr(self, name, getattr(engine.summary, name))
+                setattr(self, name, method)
 
     @property
     def plan(self) -> Plan:

@@ -158,6 +158,10 @@ class Fed(Protocol):
         """The tightest `alpha` that the user gave it, other than the default."""
 
     @abstractmethod
+    def updater(self) -> Callable[..., None]:
+        """`update`, or a function that does the same in fewer steps."""
+
+    @abstractmethod
     def reader(self, at: Any) -> tuple[str, Callable[[], Reading]]:
         """Check the time of a query, changing nothing. Gives a public name for it, and a way to read it."""
 

@@ -87,6 +87,9 @@ class Summary(Reading, Releasable, Fed, Saved):
         if not self.mergeable:
             raise TypeError(f"{self.statistic_name()} cannot be split or merged: {self._why_unmergeable}.")
 
+    def updater(self) -> Callable[..., None]:
+        return self.update
+
     def reader(self, at: Any) -> tuple[str, Callable[[], Reading]]:
         if at is not None:
             raise TypeError(f"at= is for windows by time, and {self.statistic_name()} has no clock.")

@@ -30,6 +30,7 @@ if cython.compiled:
 _ONE = cython.declare(object, 1)
 _MINUS_ONE = cython.declare(object, -1)
 _CLOSED = cython.declare(cython.longlong, -1)
+_COUNTDOWN = 64  # events between looks at a list's length, which cost more than counting down
 _PACK = {2: Struct("=Qq").pack, 3: Struct("=Qqq").pack}
 _SHORT_LABEL = cython.declare(cython.Py_ssize_t, 1 << 20)  # characters, far below the limit on a label
 
@@ -182,6 +183,26 @@ class SketchEntry(Buffer):
         with self.state_lock:
             self._reserve(size)
             self._put(event, size)
+
+    def updater(self) -> Any:
+        """Interpreted, a closure reaches the usual case in fewer steps than a method can."""
+        if not self._defers or type(self).update is not SketchEntry.update:
+            return self.update
+        inserted, countdown = self._inserted, _COUNTDOWN
+
+        def update(item: Any, weight: Any = 1) -> None:
+            """Add one event. A negative weight deletes."""
+            nonlocal countdown
+            if weight is not _ONE:
+                self.update(item, weight)
+            elif countdown > 0 and (type(item) is int or type(item) is str):
+                inserted.append(item)
+                countdown -= 1
+            else:
+                self.update(item)
+                countdown = _COUNTDOWN if len(inserted) + _COUNTDOWN < self._most_deferred else 0
+
+        return update
 
     def _has_events(self) -> bool:
         return bool(self._has_rows() or self._inserted or self._deleted)
