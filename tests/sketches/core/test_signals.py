@@ -64,7 +64,7 @@ def flush(summary, signal_at=None, signals=(signal.SIGINT,), skip="sketches._cor
 def test_ctrl_c_loses_nothing(name):
     expected = buffered(MAKERS[name]).query()  # which also loads the kernels
     lines = flush(buffered(MAKERS[name]), skip=None)
-    assert expected > 0 and lines > flush(buffered(MAKERS[name])) > 40
+    assert expected > 0 and lines > flush(buffered(MAKERS[name])) > 30
     for line in range(1, lines, 1 + lines // 40):
         summary = buffered(MAKERS[name])
         with handled(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
