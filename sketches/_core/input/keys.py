@@ -17,6 +17,8 @@ import mmh3
 import numpy as np
 from numpy.typing import NDArray
 
+from sketches._core.entry import entry
+from sketches._core.kernels.threads import cores, share_out
 from sketches._core.params import brief
 
 from . import arrow, blocks, murmur, numerals, tabular
@@ -30,6 +32,7 @@ _FLOATS = float, np.floating
 _PRINTED = UUID, IPv4Address, IPv4Network
 _DAYS = np.dtype("datetime64[D]")
 _FEW = 16  # keys in a list, below which a fast path costs more than it saves
+_TEXTS_A_TURN = 1 << 17  # that one thread fingerprints at a time
 _INT64 = "n" if struct.calcsize("n") == 8 else "q"  # CPython converts to ssize_t twice as fast
 
 
@@ -168,6 +171,8 @@ def spellings(name: str, column: Any) -> Any:
     keys = column if isinstance(column, list) else tabular.as_list(column)
     if (packed := _packed(keys)) is not None:
         return packed
+    if spelled := entry.ascii_texts(keys):
+        return arrow.of_bytes(spelled[0], np.frombuffer(spelled[1], np.int64))
     if (joined := _joined(keys)) is not None:
         breaks = np.flatnonzero(joined == 0)
         if len(breaks) == len(keys) - 1:
@@ -228,7 +233,15 @@ def _of_arrow_text(chunk: Any) -> Codes:
         entries, places = arrow.used_entries(chunk)
         return np.asarray(_of_arrow_text(entries)[places])
     out = np.empty(len(chunk), np.uint64)
-    murmur.of_texts(*arrow.text_buffers(arrow.flat_text(chunk)), out)
+    data, offsets = arrow.text_buffers(arrow.flat_text(chunk))
+    if len(out) <= _TEXTS_A_TURN:
+        murmur.of_texts(data, offsets, out)
+    else:
+        share_out(
+            lambda _, at: murmur.of_texts(data, offsets[at:], out[at : at + _TEXTS_A_TURN]),
+            range(cores()),
+            range(0, len(out), _TEXTS_A_TURN),
+        )
     return out
 
 
