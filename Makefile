@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BUILD := pyproject.toml hatch_build.py sketches/_core/entry/source.py sketches/_core/entry/words.pxd
 
-.PHONY: demo demo-live test test-spark test-kafka lint bench java maven
+.PHONY: demo demo-live test test-spark test-kafka lint bench bench-peers java maven
 
 demo: .venv/.core
 	$(BIN)/dpstream demo
@@ -28,6 +29,11 @@ bench: .venv/.spark maven
 	rm -rf .benchmarks/results
 	$(BIN)/pytest -q benches
 
+bench-peers: .venv/.dev java
+	$(PYTHON) -m venv .benchmarks/peers-venv
+	.benchmarks/peers-venv/bin/pip install --quiet -r benches/table_peers/requirements.txt
+	$(BIN)/python -m benches.table_peers .benchmarks/peers-venv/bin/python $(ONLY)
+
 java:
 	@java -version 2>/dev/null || (apt-get update && apt-get install -y openjdk-17-jre-headless) \
 		|| (echo "Spark and Kafka need Java 17 or later. Install it, then run this again." >&2; exit 1)
@@ -39,18 +45,18 @@ maven: java
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.core: pyproject.toml | $(BIN)/python
+.venv/.core: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.kafka: pyproject.toml | $(BIN)/python
+.venv/.kafka: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[kafka]'
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/python
+.venv/.dev: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@
 
-.venv/.spark: pyproject.toml | $(BIN)/python
+.venv/.spark: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev,spark]'
 	touch $@ .venv/.dev

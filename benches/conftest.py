@@ -26,6 +26,7 @@ ORDER = [
     "gw",
     "agm",
     "graph",
+    "kafka",
     "spark",
 ]
 _targets: list[list[str]] = []

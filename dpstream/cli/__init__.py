@@ -46,7 +46,9 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"dpstream {version('dpstream')}")
+        from sketches._core.entry import form
+
+        print(f"dpstream {version('dpstream')} ({form()})")
         raise typer.Exit
 
 
