@@ -30,12 +30,14 @@ _WHOLE = ("byte", "short", "integer", "long")
 _NUMBERS = (*_WHOLE, "float", "double")
 _FLOAT_BITS = {"float": 24, "double": 53}
 _TEXT = ("string", "varchar", "char")
+_KEYS = (
+    (*_NUMBERS, *_TEXT, "binary", "boolean", "decimal", "date"),
+    "text, binary, a boolean, a date or a number",
+)
 #: For each role, the names of the Spark types that it takes, and the same in words.
 _TYPES = {
-    "key": (
-        (*_NUMBERS, *_TEXT, "binary", "boolean", "decimal", "date"),
-        "text, binary, a boolean, a date or a number",
-    ),
+    **dict.fromkeys(("key", "user", "group"), _KEYS),
+    "amount": ((*_NUMBERS, "decimal", "boolean"), "a number"),
     "edge": (_NUMBERS, "an integer or a float"),
     "time": ((*_NUMBERS, "timestamp", "timestamp_ntz", "date"), "a timestamp, a date or seconds since 1970"),
     "weight": (_NUMBERS, "an integer or a float"),
@@ -68,8 +70,7 @@ class Columns:
             raise ValueError(f"AGMMST needs three columns as its key, (u, v, cost), not {brief(key)}.")
         if not keys and not isinstance(sketch, Sum):
             raise TypeError(f"{sketch.statistic_name()} needs key=: a column's name, or a list of them.")
-        if on_invalid not in _MODES:
-            raise ValueError(f"on_invalid must be one of {', '.join(_MODES)}, not {brief(on_invalid)}.")
+        check_mode(on_invalid)
         if (group is None) != (groups is None):
             raise TypeError(
                 "group= names a column, and groups= lists the values to release. Give both: the data's own "
@@ -87,39 +88,39 @@ class Columns:
             ("group", group, self.group),
         ]
         wanted += [(f"key{j}", key, name) for j, name in enumerate(self.key)]
-        wanted = [column for column in wanted if column[2] is not None]
-        selected = frame.select([frame[name].alias(alias) for alias, _, name in wanted])
-        for (_, role, name), field in zip(wanted, selected.schema, strict=True):
-            types, words = _TYPES[role]
-            if field.dataType.typeName() not in types:
-                raise TypeError(
-                    f"the {role.split()[-1]} column {brief(name)} is {field.dataType.simpleString()}, "
-                    f"and must be {words}. Convert it with try_cast, which no bad value can stop."
-                )
-            if role == "key" and (bits := _FLOAT_BITS.get(field.dataType.typeName())):
-                warn_of_floats(f"the key column {brief(name)} is of floats, and may hold some of", bits)
-        return selected
+        return selection(frame, [(alias, role, name) for alias, role, name in wanted if name is not None])
+
+    @property
+    def fields(self) -> dict[str, str]:
+        """The columns of the releases, and their types."""
+        group = (
+            {} if self.group is None else {"group": "string" if isinstance(self.groups[0], str) else "long"}
+        )
+        numbers = dict.fromkeys(("value", "lower", "upper", "confidence", "epsilon", "delta"), "double")
+        return {"start": "timestamp", "end": "timestamp", **group, **numbers, "mechanism": "string"}
 
     def events(self, table: Any, sketch: Sketch) -> tuple[Events, Times, NDArray[np.int64]]:
         """The valid events of listed groups in a table from `select`, their times and groups' numbers."""
-        table = self._keep(table, _present(table["time"]), "time", "is null or NaN")
+        table = self._keep(table, present(table["time"]), "time", "is null or NaN")
         groups = self._group_numbers(table)
         table = table.append_column("number", [groups])
         if groups.min(initial=0) < 0:
             table = table.filter(groups >= 0)
         names = [f"key{j}" for j in range(len(self.key))]
         for name in names:
-            table = self._keep(table, _present(table[name]), "key", "is null or NaN")
+            table = self._keep(table, present(table[name]), "key", "is null or NaN")
         if self.weight is not None:
-            table = self._keep(table, _present(table["weight"]), "weight", "is null or NaN")
-            table = self._weighed(table, sketch.weight_rule)
+            table = self._keep(table, present(table["weight"]), "weight", "is null or NaN")
+            weights, valid, fault = weighed(table["weight"], sketch.weight_rule, self.on_invalid)
+            table = table.drop_columns("weight").append_column("weight", [weights])
+            table = self._keep(table, valid, "weight", fault)
         if names and len(table):
             codes, valid = _encoded(sketch, table.select(names) if len(names) > 1 else table[names[0]])
             table = self._keep(table, valid, "key", f"is not one that {sketch.statistic_name()} takes")
         else:
             codes = np.zeros(len(table), sketch.encoding.dtype)
         weights = None if self.weight is None else table["weight"].to_numpy()
-        return Events(codes, weights), _micros(table["time"]), table["number"].to_numpy()
+        return Events(codes, weights), micros_of(table["time"]), table["number"].to_numpy()
 
     def _group_numbers(self, table: Any) -> NDArray[np.int64]:
         """Each row's place in `groups`, or -1."""
@@ -131,29 +132,53 @@ class Columns:
         places = pc.index_in(table["group"], value_set=pa.array(self.groups))
         return np.asarray(places.fill_null(-1).to_numpy(), np.int64)
 
-    def _weighed(self, table: Any, rule: WeightRule) -> Any:
-        """With int64 weights that pass the rule."""
-        weights = table["weight"].to_numpy()
-        valid = np.ones(len(weights), np.bool_)
-        if weights.dtype.kind == "f":
-            valid = np.isfinite(weights) & (weights == np.floor(weights))
-            weights = np.where(valid, weights, 0).astype(np.float64).clip(-(2.0**62), 2.0**62)
-        weights = weights.astype(np.int64, copy=False)
-        clipped = weights.clip(rule.low, rule.high)
-        if self.on_invalid != "clip":
-            valid &= clipped == weights
-        table = table.drop_columns("weight").append_column("weight", [clipped])
-        return self._keep(table, valid, "weight", f"is not a whole number from {rule.low} to {rule.high}")
-
     def _keep(self, table: Any, valid: Mask | None, role: str, fault: str) -> Any:
         if valid is None or valid.all():
             return table
         if self.on_invalid == "stop":
-            raise ValueError(
-                f"a row's {role} {fault}. Its value is withheld, since logs get shared. Filter such rows "
-                'out before they reach the series, or start one with on_invalid="clip" or "skip".'
-            )
+            raise invalid_row(role, fault)
         return table.filter(valid)
+
+
+def check_mode(on_invalid: Any) -> None:
+    if on_invalid not in _MODES:
+        raise ValueError(f"on_invalid must be one of {', '.join(_MODES)}, not {brief(on_invalid)}.")
+
+
+def selection(frame: Any, wanted: list[tuple[str, str, str]]) -> Any:
+    """For each alias, role and name: that column under its alias, if the role takes its type."""
+    selected = frame.select([frame[name].alias(alias) for alias, _, name in wanted])
+    for (_, role, name), field in zip(wanted, selected.schema, strict=True):
+        types, words = _TYPES[role]
+        if field.dataType.typeName() not in types:
+            raise TypeError(
+                f"the {role.split()[-1]} column {brief(name)} is {field.dataType.simpleString()}, "
+                f"and must be {words}. Convert it with try_cast, which no bad value can stop."
+            )
+        if role in ("key", "user") and (bits := _FLOAT_BITS.get(field.dataType.typeName())):
+            warn_of_floats(f"the {role} column {brief(name)} is of floats, and may hold some of", bits)
+    return selected
+
+
+def invalid_row(role: str, fault: str) -> ValueError:
+    return ValueError(
+        f"a row's {role} {fault}. Its value is withheld, since logs get shared. Filter such rows "
+        'out before they reach the series, or start one with on_invalid="clip" or "skip".'
+    )
+
+
+def weighed(column: Any, rule: WeightRule, on_invalid: str) -> tuple[NDArray[np.int64], Mask, str]:
+    """For a column without nulls: weights that pass the rule, which of them count, and the others' fault."""
+    weights = column.to_numpy()
+    valid = np.ones(len(weights), np.bool_)
+    if weights.dtype.kind == "f":
+        valid = np.isfinite(weights) & (weights == np.floor(weights))
+        weights = np.where(valid, weights, 0).astype(np.float64).clip(-1.5 * 2.0**62, 1.5 * 2.0**62)
+    weights = weights.astype(np.int64, copy=False)
+    clipped = weights.clip(rule.low, rule.high)
+    if on_invalid != "clip":
+        valid &= clipped == weights
+    return clipped, valid, f"is not a whole number from {rule.low} to {rule.high}"
 
 
 def _listed(groups: Any) -> tuple[Any, ...]:
@@ -176,7 +201,7 @@ def _listed(groups: Any) -> tuple[Any, ...]:
     return tuple(sorted(values))
 
 
-def _present(column: Any) -> Mask | None:
+def present(column: Any) -> Mask | None:
     """Which cells are neither null nor NaN; None if that is plainly all of them."""
     import pyarrow as pa
 
@@ -201,7 +226,7 @@ def _encoded(sketch: Sketch, items: Any) -> tuple[NDArray[Any], Mask | None]:
     return np.fromiter(codes, sketch.encoding.dtype, len(codes)), valid
 
 
-def _micros(column: Any) -> Times:
+def micros_of(column: Any) -> Times:
     """Times as the library reads them. Those beyond the years 1 to 9999 stay outside every schedule."""
     import pyarrow as pa
 

@@ -2,6 +2,8 @@
 
 # ruff: noqa: SLF001 - PySpark reaches the JVM through private attributes, which only this file touches.
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 #: The packages of Spark's own sources (files, rate, socket, memory, Kafka), which give all that is asked for.
@@ -17,6 +19,17 @@ def hadoop_files(spark: Any, folder: str) -> tuple[Any, Any]:
     """Hadoop's class for paths, and the file system that `folder` is on."""
     path = spark._jvm.org.apache.hadoop.fs.Path
     return path, path(folder).getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
+
+
+@contextmanager
+def freed(checkpointed: Any) -> Iterator[Any]:
+    """A result of `localCheckpoint`, whose blocks Spark would otherwise keep until a garbage collection."""
+    blocks = checkpointed._jdf.queryExecution().analyzed().rdd()
+    try:
+        yield checkpointed
+    finally:
+        with suppress(Exception):  # Spark may have stopped
+            blocks.unpersist(False)
 
 
 def ran_to_its_end(query: Any) -> bool:
@@ -49,7 +62,10 @@ def finish(query: Any) -> None:
     from pyspark import SparkContext
 
     jvm: Any = SparkContext._jvm
-    terminated = getattr(jvm.org.apache.spark.sql.execution.streaming.runtime, "TERMINATED$")
+    package = jvm.org.apache.spark.sql.execution.streaming
+    if ".runtime." in _execution(query).getClass().getName():  # where Spark 4.1 moved its classes
+        package = package.runtime
+    terminated = getattr(package, "TERMINATED$")
     _execution(query).state().set(getattr(terminated, "MODULE$"))
 
 

@@ -7,33 +7,53 @@ the last one stopped, so any other series that writes here meets a name that is 
 import json
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from dpstream._durable import make_folder, sync_file, sync_folder
 
-from ._columns import Columns
 from ._internals import hadoop_files
 from ._state import State
 
-
-def schema(columns: Columns) -> str:
-    kind = "string" if isinstance(columns.groups[0], str) else "long"
-    group = "" if columns.group is None else f"`group` {kind}, "
-    numbers = "value double, lower double, upper double, confidence double, epsilon double, delta double"
-    return f"`start` timestamp, `end` timestamp, {group}{numbers}, mechanism string"
+#: The columns of the releases, each with the name of its Spark type: timestamp, string, long or double.
+Fields = dict[str, str]
 
 
-def as_frame(spark: Any, columns: Columns, files: Iterable[tuple[int, str]]) -> Any:
+def schema(fields: Fields, metadata: Mapping[str, Any] | None = None) -> Any:
+    from pyspark.sql.types import StructType
+
+    columns = [
+        {"name": name, "type": kind, "nullable": True, "metadata": (metadata or {}).get(name, {})}
+        for name, kind in fields.items()
+    ]
+    return StructType.fromJson({"fields": columns})
+
+
+def as_frame(
+    spark: Any, fields: Fields, files: Iterable[tuple[int, str]], metadata: Mapping[str, Any]
+) -> Any:
     """A batch DataFrame of constants, so evaluating it again draws nothing."""
     import pyarrow as pa
 
-    rows = [json.loads(line) for _, lines in files for line in lines.splitlines()]
-    for row in rows:
-        row.update({name: datetime.fromisoformat(row[name]) for name in ("start", "end")})
-    return spark.createDataFrame(pa.Table.from_pylist(rows) if rows else [], schema(columns))
+    parts = [_as_table(fields, lines) for _, lines in files if lines]
+    return spark.createDataFrame(pa.concat_tables(parts) if parts else [], schema(fields, metadata))
+
+
+def _as_table(fields: Fields, lines: str) -> Any:
+    import pyarrow as pa
+
+    rows = json.loads("[" + lines.rstrip("\n").replace("\n", ",") + "]")  # JSON escapes any other line feed
+    types = {"timestamp": pa.timestamp("us", "UTC"), "string": "string", "long": "int64", "double": "float64"}
+    columns = {}
+    for name, kind in fields.items():
+        values = [row[name] for row in rows]
+        if kind == "timestamp":
+            values = list(map(cache(datetime.fromisoformat), values))
+        columns[name] = pa.array(values, types[kind])
+    return pa.table(columns)
 
 
 class Output:
@@ -62,8 +82,8 @@ class Output:
             return (path.name for path in self._local.iterdir())
         return (status.getPath().getName() for status in self._files.listStatus(self._folder))
 
-    def stream(self, columns: Columns) -> Any:
-        return self._spark.readStream.schema(schema(columns)).json(self._folder.toString())
+    def stream(self, fields: Fields) -> Any:
+        return self._spark.readStream.schema(schema(fields)).json(self._folder.toString())
 
     def flush(self) -> None:
         for first, lines in self._state.releases(self._written):

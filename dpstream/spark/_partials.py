@@ -1,11 +1,9 @@
 """The executors' work: one partial sketch for each partition, group and pane, merged across partitions.
 
-Tasks keep nothing and draw no noise, so Spark may retry or duplicate them at will. The seed reaches them
-in a broadcast, which no plan, log or page shows. A closure would not do: Py4J's debug log prints those.
+Tasks keep nothing and draw no noise, so Spark may retry or duplicate them at will.
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -18,19 +16,13 @@ from sketches._core.sketch import Sketch
 
 from ._codec import Codec
 from ._columns import Columns
+from ._tasks import MANY_ROWS, tables, task_settings
 
 #: A group's number, and a pane's.
 Cell = tuple[int, int]
 
 _SCHEMA = "number long, pane long, sketch binary"
-_ROWS = 1 << 18  # handled at a time, so that each cell's share outweighs the cost of a call
 _OUTPUT_BYTES = 1 << 24
-#: Unless the user sets them. To keep a limit on bytes, the JVM measures the batch after every row, which
-#: costs more than the sketching does. This value turns that off.
-_ARROW_BATCHES = {
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
-    "spark.sql.execution.arrow.maxRecordsPerBatch": str(2**15),
-}
 
 
 @dataclass(frozen=True)
@@ -44,7 +36,7 @@ class Partials:
 
     def collect(self, selected: Any) -> list[tuple[int, int, bytes]]:
         """One merged sketch for each cell that has events in a batch DataFrame from `Columns.select`."""
-        with _task_settings(selected.sparkSession):
+        with task_settings(selected.sparkSession, MANY_ROWS):
             partials = selected.mapInArrow(self._sketched, _SCHEMA).repartition("number", "pane")
             # Not through Arrow, where a batch of many large sketches could pass the limit of 2 GB.
             return list(partials.rdd.mapPartitions(self._merged).collect())
@@ -54,7 +46,7 @@ class Partials:
 
         cells: dict[Cell, Sketch] = {}
         sketch = self.codec.loads(self.prototype.value)
-        for table in _tables(batches):
+        for table in tables(batches):
             self._feed(cells, sketch, table)
         rows, size = [], 0
         while cells:
@@ -100,33 +92,3 @@ class Partials:
         while cells:
             (group, pane), held = cells.popitem()
             yield group, pane, held if isinstance(held, bytes) else self.codec.dumps(held)
-
-
-@contextmanager
-def _task_settings(spark: Any) -> Iterator[None]:
-    """Give this thread's tasks the session's SQL settings, which Spark does for DataFrame actions alone."""
-    context = spark.sparkContext
-    settings = {name: value for name, value in spark.conf.getAll.items() if name.startswith("spark.sql.")}
-    settings = _ARROW_BATCHES | settings
-    before = {name: context.getLocalProperty(name) for name in settings}
-    try:
-        for name, value in settings.items():
-            context.setLocalProperty(name, value)
-        yield
-    finally:
-        for name, value in before.items():
-            context.setLocalProperty(name, value)
-
-
-def _tables(batches: Iterable[Any]) -> Iterator[Any]:
-    import pyarrow as pa
-
-    waiting, count = [], 0
-    for batch in batches:
-        waiting.append(batch)
-        count += len(batch)
-        if count >= _ROWS:
-            yield pa.Table.from_batches(waiting)
-            waiting, count = [], 0
-    if count:
-        yield pa.Table.from_batches(waiting)

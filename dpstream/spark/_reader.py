@@ -24,7 +24,7 @@ from ._state import State
 _POLL_SECONDS = 0.2
 _log = logging.getLogger("dpstream.spark")
 
-#: A group's number, a pane's, and their sketch.
+#: A group's number, a pane's, and their sketch. A table has a segment in place of the group and the sketch.
 Partial = tuple[int, int, bytes]
 
 

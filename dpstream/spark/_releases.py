@@ -25,6 +25,7 @@ from sketches._core.protocols import Reading
 from sketches._core.sketch import Sketch
 
 from ._columns import Columns
+from ._run import windows_due
 from ._state import State
 
 _LINES_A_FILE = 10_000  # unless one window has more groups
@@ -91,7 +92,7 @@ class Releases:
     def close(self, state: State, columns: Columns, until: int) -> None:
         """Draw and commit, for every group, the windows that end by `until` and have not been released."""
         schedule = self.schedule
-        stop = min(schedule.ending_by(until) + 1, schedule.stop)
+        stop = windows_due(schedule, state.closed, until).stop
         at_once = max(_LINES_A_FILE // len(columns.groups), 1)
         self._publisher.endless = schedule.open_ends[1]
         self._publisher.forget(state.closed, lambda _: True)  # what a failed commit drew still stands

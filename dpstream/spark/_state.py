@@ -33,7 +33,6 @@ from sketches._core.sketch import Sketch
 
 from ._codec import Codec
 
-_APPLICATION_ID = int.from_bytes(b"DPSS")
 _VERSION = 1
 _SCHEMA = (
     """CREATE TABLE series (id TEXT NOT NULL, parameters TEXT NOT NULL, summary BLOB NOT NULL, source TEXT,
@@ -42,7 +41,6 @@ _SCHEMA = (
         PRIMARY KEY (pane, number))""",
     "CREATE INDEX by_group ON cells (number, pane)",
     "CREATE TABLE releases (first INTEGER PRIMARY KEY, lines TEXT NOT NULL)",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
     f"PRAGMA user_version = {_VERSION}",
 )
 _SETTINGS = (
@@ -55,6 +53,9 @@ _SETTINGS = (
 
 class State:
     """Holds the file's lock until `close`, so that one series at a time uses a checkpoint."""
+
+    _kind, _application_id = "SparkSeries", int.from_bytes(b"DPSS")
+    _own_tables: tuple[str, ...] = ()
 
     def __init__(self, folder: Path, codec: Codec) -> None:
         self._path, self._codec, self._lock = folder / "state.sqlite", codec, threading.RLock()
@@ -77,10 +78,14 @@ class State:
                 self._db.execute(f"PRAGMA {setting}")
         with self._transaction():
             if not self._one("SELECT count(*) FROM sqlite_master"):
-                for statement in _SCHEMA:
+                for statement in (
+                    *_SCHEMA,
+                    *self._own_tables,
+                    f"PRAGMA application_id = {self._application_id}",
+                ):
                     self._db.execute(statement)
-            if self._one("PRAGMA application_id") != _APPLICATION_ID:
-                raise ValueError(f"{self._path} is not the checkpoint of a SparkSeries.")
+            if self._one("PRAGMA application_id") != self._application_id:
+                raise ValueError(f"{self._path} is not the checkpoint of a {self._kind}.")
             if (version := self._one("PRAGMA user_version")) > _VERSION:
                 raise ValueError(
                     f"{self._path} has format version {version}, and this release reads {_VERSION}. Upgrade."
@@ -214,9 +219,12 @@ class State:
     def record(self, windows: range, lines: str, oldest_pane: int) -> None:
         """Commit the releases of the next windows, and forget the panes that no other window needs."""
         with self._transaction():
-            self._db.execute("INSERT INTO releases VALUES (?, ?)", (windows.start, lines))
-            self._db.execute("UPDATE series SET closed = ?", (windows.stop,))
-            self._db.execute("DELETE FROM cells WHERE pane < ?", (oldest_pane,))
+            self._record(windows, lines, oldest_pane)
+
+    def _record(self, windows: range, lines: str, oldest_pane: int) -> None:
+        self._db.execute("INSERT INTO releases VALUES (?, ?)", (windows.start, lines))
+        self._db.execute("UPDATE series SET closed = ?", (windows.stop,))
+        self._db.execute("DELETE FROM cells WHERE pane < ?", (oldest_pane,))
 
     def forget(self, before: int) -> None:
         """Drop the releases of earlier windows. `closed` stays, so they are never drawn again."""

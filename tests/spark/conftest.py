@@ -1,8 +1,10 @@
 import pytest
 
 from dpstream.privacy._publisher import Publisher
+from dpstream.privacy._tables.publisher import TablePublisher
 
 from .engine import Engine
+from .tables import Compared
 
 
 def pytest_configure(config):
@@ -34,3 +36,21 @@ def drawn(monkeypatch):
 
     monkeypatch.setattr(Publisher, "publish", spy)
     return seen
+
+
+@pytest.fixture
+def compared(monkeypatch):
+    """`compared(table, rows)` holds every later read to one process with those rows, and lists the reads."""
+    publish = TablePublisher.publish
+
+    def start(table, rows):
+        tally, asked = table._releases.design.summary.empty_like(), []
+        tally.update_many(rows)
+        monkeypatch.setattr(
+            TablePublisher,
+            "publish",
+            lambda self, reading, windows: publish(self, Compared(reading, tally, asked), windows),
+        )
+        return asked
+
+    return start

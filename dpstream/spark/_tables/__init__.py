@@ -1,0 +1,1 @@
+"""Private tables on Spark. `shuffle.py` says why bounding on the executors keeps the claim."""
