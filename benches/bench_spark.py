@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import sqlite3
+import time
 from contextlib import closing
 
 import numpy as np
@@ -11,7 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dpstream.spark import SparkSeries
+from dpstream.metrics import Count, Users
+from dpstream.spark import SparkSeries, SparkTable
 from sketches import AMS, KNWL0, DistinctCount, Sum
 
 from ._report import best_time, scaled, size, timed
@@ -21,6 +23,7 @@ F = pytest.importorskip("pyspark.sql.functions")
 EVENTS = scaled(24_000_000, 200_000)
 KEYS, HOURS, PARTITIONS = 10**7, 2, 2
 SCHEMA = "time timestamp, key long"
+GROUPS, ROWS = scaled(100_000, 5000), scaled(20_000_000, 200_000)
 #: For the sizing: events an hour, reads an hour, and the share of the time that cores are busy.
 RATE, READS, BUSY = 10**9, 60, 0.5
 
@@ -98,11 +101,11 @@ def bench_spark(benchmark, report, engine, tmp_path):
 
     native = min(native, best_time(lambda: count(full), rounds=2))  # again, now that the JVM is warm
     speeds = [["Spark's `count`", EVENTS / native, 1.0, "", ""]]
-    speeds += [[f"`{name}`", EVENTS / time, native / time, *sizes[name]] for name, time in seconds.items()]
+    speeds += [[f"`{name}`", EVENTS / took, native / took, *sizes[name]] for name, took in seconds.items()]
     slowest = max(seconds, key=seconds.get)
-    for baseline, time in ("the same job with `Sum`", seconds["Sum"]), ("Spark's own `count`", native):
+    for baseline, took in ("the same job with `Sum`", seconds["Sum"]), ("Spark's own `count`", native):
         name = f"Spark: the slowest of four sketches (`{slowest}`), against {baseline}"
-        report.target(name, time / seconds[slowest], at_least=0.5, unit="x")
+        report.target(name, took / seconds[slowest], at_least=0.5, unit="x")
     report.table(
         "Speed, state and shuffle",
         f"A streaming query on `local[{PARTITIONS}]` reads {EVENTS:,} events over {KEYS:,} integer keys "
@@ -121,4 +124,81 @@ def bench_spark(benchmark, report, engine, tmp_path):
         "uncompressed sketch. The cost of decoding a source other than Parquet is left out.",
         ["sketch", "cores", "state a window", "shuffle a window, a partition a core", "with 64 partitions"],
         sizing,
+    )
+
+
+def bench_spark_groups(benchmark, report, engine, tmp_path):
+    spark, folders = engine.session(f"local[{PARTITIONS}]"), (tmp_path / str(n) for n in itertools.count())
+    hour = {"time": "time", "span": "1h", "start": 0, "end": 3600, "epsilon": 1}
+    metrics = {"users": Users(), "rows": Count()}
+    jobs = {
+        "`SparkSeries` of `Sum`": lambda groups, **kept: SparkSeries(
+            Sum(), group="shop", groups=groups, **hour, **kept
+        ),
+        "`SparkSeries` of `DistinctCount`": lambda groups, **kept: SparkSeries(
+            DistinctCount(), key="user", group="shop", groups=groups, **hour, **kept
+        ),
+        "`SparkTable`, listed groups": lambda groups, **kept: SparkTable(
+            metrics, user="user", by="shop", groups=groups, **hour, **kept
+        ),
+        "`SparkTable`, unlisted groups": lambda _, **kept: SparkTable(
+            metrics, user="user", by="shop", max_groups=1, **hour, **kept
+        ),
+    }
+
+    def driver_seconds(make, groups):
+        log = spark.range(100 * groups, numPartitions=PARTITIONS)
+        log = log.selectExpr("0 AS time", "id AS user", "id DIV 100 AS shop")
+        began = time.process_time()
+        releases = make(range(groups), checkpoint=next(folders), output=next(folders)).replay(log)
+        seconds = time.process_time() - began
+        assert releases.count() > 0.99 * groups
+        return seconds
+
+    for make in jobs.values():
+        driver_seconds(make, 10)  # which loads the kernels
+    seconds = {}
+    timed(
+        benchmark, lambda: seconds.update({n: driver_seconds(m, GROUPS) for n, m in jobs.items()}), rounds=1
+    )
+    for name, took in seconds.items():
+        title = f"Spark: driver CPU for a window of {GROUPS:,} groups, {name}"
+        report.target(title, took, at_most=15 * GROUPS / 100_000, unit=" s")
+    report.table(
+        f"A window of {GROUPS:,} groups",
+        "The CPU time of the driver's Python process, from making the job to having its checkpoint, its "
+        "output and its DataFrame. Each group has 100 users. The table's metrics are `Users` and `Count`.",
+        ["job", "seconds", "microseconds a group"],
+        [[name, took, took / GROUPS * 1e6] for name, took in seconds.items()],
+    )
+
+
+def bench_spark_table(benchmark, report, engine, tmp_path):
+    spark, rng = engine.session(f"local[{PARTITIONS}]"), np.random.default_rng(0)
+    for part in range(PARTITIONS):
+        count = ROWS // PARTITIONS
+        columns = {"user": rng.integers(0, ROWS // 20, count), "shop": rng.zipf(1.5, count) % 1000}
+        pq.write_table(pa.table(columns), tmp_path / f"{part}.parquet")
+    log = spark.read.parquet(str(tmp_path))
+
+    def group_by(rows):
+        rows.groupBy("user", "shop").count().write.format("noop").mode("overwrite").save()
+
+    def table(rows):
+        SparkTable({"users": Users(), "rows": Count()}, user="user", by="shop", epsilon=1).replay(rows)
+
+    for job in group_by, table:
+        job(log.where("user % 10 = 0"))  # which loads the kernels and warms the JVM
+    native, ours = best_time(lambda: group_by(log), rounds=2), timed(benchmark, lambda: table(log), rounds=2)
+    report.target(
+        f"`SparkTable` on {ROWS:,} rows, against GROUP BY user, group", ours / native, at_most=2, unit="x"
+    )
+    report.table(
+        "A table",
+        f"On `local[{PARTITIONS}]`, {ROWS:,} rows from Parquet, with {ROWS // 20:,} users in 1,000 groups of "
+        "Zipf's sizes. The table has `Users` and `Count`, and chooses its groups and both bounds, so it "
+        "makes every pass. Spark's GROUP BY counts the rows of each user and group, and discards the result.",
+        ["job", "seconds", "rows a second"],
+        [[name, took, ROWS / took] for name, took in (("GROUP BY", native), ("`SparkTable`", ours))],
+        guide="What bounding users adds to a Spark job.",
     )

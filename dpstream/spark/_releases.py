@@ -7,8 +7,7 @@ neighbouring streams, and `PrivateSeries`'s argument applies unchanged.
 """
 
 import json
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -18,18 +17,24 @@ from dpstream.privacy._budget import Budget
 from dpstream.privacy._design import Design
 from dpstream.privacy._plan import Plan
 from dpstream.privacy._publisher import Publisher
+from dpstream.privacy._release import Release
 from dpstream.query._private_series import CHARGE
 from dpstream.window._by_time.panes import Union
 from dpstream.window._scheduled_windows import ScheduledWindows
 from sketches._core.protocols import Reading
 from sketches._core.sketch import Sketch
 
+from ._answers import Answers, Forecast, Known
+from ._codec import Codec
 from ._columns import Columns
-from ._run import windows_due
+from ._run import panes_in, windows_due
 from ._state import State
 
 _LINES_A_FILE = 10_000  # unless one window has more groups
 _CACHED_PANES = 16
+_SMALL_SKETCH = 1 << 15  # bytes, beyond which sending one takes longer than loading it
+_WORTH_A_JOB = 2000  # releases
+_FIELDS = [field.name for field in fields(Release)]
 
 
 class Releases:
@@ -89,8 +94,11 @@ class Releases:
         if state.id != self._publisher.id:
             raise ValueError("the checkpoint has been removed or replaced since this series was made.")
 
-    def close(self, state: State, columns: Columns, until: int) -> None:
-        """Draw and commit, for every group, the windows that end by `until` and have not been released."""
+    def close(self, state: State, columns: Columns, until: int, spark: Any = None) -> None:
+        """Draw and commit, for every group, the windows that end by `until` and have not been released.
+
+        With a `spark` session, executors may share the work.
+        """
         schedule = self.schedule
         stop = windows_due(schedule, state.closed, until).stop
         at_once = max(_LINES_A_FILE // len(columns.groups), 1)
@@ -100,25 +108,50 @@ class Releases:
             windows = range(first, min(first + at_once, stop))
             last = windows.stop == schedule.stop
             oldest = schedule.panes_of(windows.stop).stop if last else schedule.panes_of(windows.stop).start
-            state.record(windows, self._lines(state, columns, windows), oldest)
+            state.record(windows, self._lines(state, columns, windows, spark), oldest)
             self._publisher.forget(windows.stop, lambda _: False)  # the checkpoint never asks for them again
 
-    def _lines(self, state: State, columns: Columns, windows: range) -> str:
-        load = lru_cache(min(self.schedule.panes_each, _CACHED_PANES))(state.sketch)
-        readings: dict[str, Callable[[], Reading]] = {}
-        heads: list[dict[str, Any]] = []
-        for number, group in enumerate(columns.groups):  # group by group, so that loaded panes serve again
-            for window in windows:
-                start, end = map(iso, self.schedule.bounds(window))
-                panes = state.panes(number, self.schedule.panes_of(window))
-                label = self.schedule.label(window) + ("" if group is None else f" {json.dumps(group)}")
-                readings[label] = partial(self._window, partial(load, number), panes)
-                heads.append({"start": start, "end": end} | ({} if group is None else {"group": group}))
-        drawn = self._publisher.publish(readings, CHARGE, self._design.terms.releases, 1)
-        lines = [
-            json.dumps(head | asdict(release)) + "\n" for head, release in zip(heads, drawn, strict=True)
-        ]
-        return "".join(line for offset in range(len(windows)) for line in lines[offset :: len(windows)])
+    def _lines(self, state: State, columns: Columns, windows: range, spark: Any) -> str:
+        schedule, every = self.schedule, panes_in(self.schedule, windows)
+        load = lru_cache(min(schedule.panes_each, _CACHED_PANES))(state.sketch)
+        sizes, empty = state.sizes(every), Known({}, partial(Union, self.sketch, list))
+        known = {} if spark is None else self._foreseen(spark, state, windows, sizes)
+        spans = [(window, schedule.label(window), schedule.panes_of(window)) for window in windows]
+        names = ["" if group is None else f" {json.dumps(group)}" for group in columns.groups]
 
-    def _window(self, load: Callable[[int], Any], panes: list[int]) -> Reading:
-        return Union(self.sketch, lambda: map(load, panes))
+        def reading(number: int, window: int, among: range) -> Reading:
+            held = sizes.get(number, {})
+            candidates, others = (among, held) if len(among) < len(held) else (held, among)
+            if not (panes := [pane for pane in candidates if pane in others]):
+                return empty
+            union = partial(Union, self.sketch, lambda: (load(number, pane) for pane in panes))
+            return Known(known.get((number, window), {}), union)
+
+        readings = {  # group by group, so that loaded panes serve again
+            label + name: partial(reading, number, window, among)
+            for number, name in enumerate(names)
+            for window, label, among in spans
+        }
+        drawn = self._publisher.publish(readings, CHARGE, self._design.terms.releases, 1)
+        lines = []
+        for offset, window in enumerate(windows):
+            ends = dict(zip(("start", "end"), map(iso, schedule.bounds(window)), strict=True))
+            for group, release in zip(columns.groups, drawn[offset :: len(windows)], strict=True):
+                head = ends if group is None else ends | {"group": group}
+                lines.append(json.dumps(head | {name: getattr(release, name) for name in _FIELDS}) + "\n")
+        return "".join(lines)
+
+    def _foreseen(
+        self, spark: Any, state: State, windows: range, sizes: dict[int, dict[int, int]]
+    ) -> dict[tuple[int, int], Answers]:
+        """Answers from the executors, if there are enough small groups to pay for a job."""
+        small = {number for number, held in sizes.items() if max(held.values()) <= _SMALL_SKETCH}
+        if len(small) * len(windows) < _WORTH_A_JOB or Codec.of(self.sketch).pickled:
+            return {}
+        mechanism, probe = self._design.mechanism, Known({}, partial(Union, self.sketch, list))
+        mechanism.read(probe)
+        forecast = Forecast(
+            self.schedule, windows, tuple(probe.answers), getattr(mechanism, "safe_load", None)
+        )
+        groups = ((number, state.saved(number, panes_in(self.schedule, windows))) for number in small)
+        return forecast.answers(spark, Codec.of(self.sketch).dumps(self.sketch), groups)

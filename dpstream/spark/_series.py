@@ -122,4 +122,4 @@ class _SeriesRun(Run):
     def _release(self, until: int) -> None:
         if not self._selected.isStreaming:
             self._state.add(self._take(self._selected), None)
-        self._releases.close(self._state, self._columns, until)
+        self._releases.close(self._state, self._columns, until, self._spark)

@@ -201,7 +201,7 @@ class State:
                 self._db.execute("UPDATE series SET batch = ?", (batch,))
                 self._db.execute("UPDATE synced SET batch = ?", (batch,))
             for group, pane, data in partials:
-                if (held := self.sketch(group, pane)) is not None:
+                if batch is not None and (held := self.sketch(group, pane)) is not None:
                     held.merge(self._codec.loads(data))
                     data = self._codec.dumps(held)
                 self._db.execute("INSERT OR REPLACE INTO cells VALUES (?, ?, ?)", (group, pane, data))
@@ -210,11 +210,22 @@ class State:
         data = self._one("SELECT sketch FROM cells WHERE number = ? AND pane = ?", group, pane)
         return None if data is None else self._codec.loads(data)
 
-    def panes(self, group: int, among: range) -> list[int]:
-        """Those that have a sketch."""
-        query = "SELECT pane FROM cells WHERE number = ? AND pane >= ? AND pane < ? ORDER BY pane"
+    def _all(self, query: str, *values: Any) -> list[Any]:
         with self._using():
-            return [pane for (pane,) in self._db.execute(query, (group, among.start, among.stop))]
+            return self._db.execute(query, values).fetchall()
+
+    def saved(self, group: int, among: range) -> dict[int, bytes]:
+        """Its sketches in these panes."""
+        query = "SELECT pane, sketch FROM cells WHERE number = ? AND pane >= ? AND pane < ? ORDER BY pane"
+        return dict(self._all(query, group, among.start, among.stop))
+
+    def sizes(self, among: range) -> dict[int, dict[int, int]]:
+        """The bytes of each sketch in these panes, by group and then by pane, rising."""
+        query = "SELECT number, pane, length(sketch) FROM cells WHERE pane >= ? AND pane < ? ORDER BY pane"
+        sizes: dict[int, dict[int, int]] = {}
+        for group, pane, size in self._all(query, among.start, among.stop):
+            sizes.setdefault(group, {})[pane] = size
+        return sizes
 
     def record(self, windows: range, lines: str, oldest_pane: int) -> None:
         """Commit the releases of the next windows, and forget the panes that no other window needs."""

@@ -8,12 +8,14 @@ from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pytest
 from pyspark import TaskContext
 from pyspark.sql import functions as F
 
 import sketches
+from dpstream.privacy._publisher import Publisher
 from sketches import AGMMST, AMS, KNWL0, DistinctCount, GangulyWoodruffLp, KNPWLp, Present, Sum
 from sketches._core.input.keys import fingerprint
 from sketches._core.sketch import Sketch
@@ -156,6 +158,28 @@ def test_float_keys_draw_a_warning_by_their_type_and_never_by_their_rows(spark, 
         )
     assert series._columns.events(selected.toArrow(), sketch)[0].codes.tolist() == [2**60]
     assert not [warning for warning in recwarn if "floats" in str(warning.message)]
+
+
+@pytest.mark.parametrize(("sketch", "mechanism"), [(AMS(), "direct"), (KNWL0(), "smooth")])
+def test_executors_give_the_drivers_answers_for_many_groups(spark, monkeypatch, sketch, mechanism):
+    monkeypatch.setattr("dpstream.spark._releases._WORTH_A_JOB", 1)
+    log, seen, publish = generated(600), [], Publisher.publish
+
+    def spy(self, readings, *rest):
+        seen.extend((label, dict(reading().answers)) for label, reading in readings.items())
+        return publish(self, readings, *rest)
+
+    monkeypatch.setattr(Publisher, "publish", spy)
+    series = series_of(sketch, weight="weight", group="shop", groups=SHOPS, mechanism=mechanism)
+    series.replay(spark.createDataFrame(log))
+    foreseen = {label: answers for label, answers in seen if "empty" not in label}
+    assert len(foreseen) == 6 and all(foreseen.values())
+    for label, answers in foreseen.items():
+        window = next(k for k in range(3) if label.startswith(series._schedule.label(k)))
+        rows = log.filter(pc.field("shop") == label.split('"')[1])
+        windows = series._releases._design.summary.empty_like()
+        windows.update_many(rows["key"], rows["weight"], times=rows["time"])
+        assert answers == {name: getattr(windows.reading(window), name)() for name in answers}
 
 
 def test_large_ids_beside_a_null_stay_apart(spark, drawn):

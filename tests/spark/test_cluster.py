@@ -10,6 +10,17 @@ from dpstream import Ledger
 from sketches import AMS
 
 from .logs import SHOPS, drop, generated, kept, one_process, published, series_of, until, watch
+from .tables import VISITS, table_of, visits
+
+
+def test_a_table_over_two_executors(engine, compared, tmp_path):
+    spark, log = engine.session("local-cluster[2,1,2048]"), visits(4000)
+    for half in range(2):
+        drop(tmp_path / "in", log.slice(2000 * half, 2000))
+    table = table_of(store=tmp_path / "store", **kept(tmp_path))
+    asked = compared(table, log)
+    assert table.replay(watch(spark, tmp_path / "in", VISITS)).count() == 2 and asked == ["sums"]
+    assert not list(tmp_path.glob("store/*/*"))
 
 
 def test_a_killed_executor_and_a_restart(engine, drawn, tmp_path):

@@ -91,7 +91,7 @@ def test_the_seed_and_the_open_panes_survive_restarts(spark, drawn, tmp_path):
         series_of(AMS(), groups=SHOPS[::-1], **options).replay(watch(spark, tmp_path / "in"), until=until)
     assert sorted(drawn) == one_process(first, log["key"], log["weight"], log["time"], log["shop"])
     state = State(tmp_path / "checkpoint", first._codec)
-    assert not any(state.panes(group, range(-9, 9)) for group in range(3))
+    assert not state.sizes(range(-9, 9))
     state.close()
 
 

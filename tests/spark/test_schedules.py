@@ -17,7 +17,7 @@ from .logs import at, drop, kept, published, series_of, until, values, watch
 def rows_kept(series):
     """The first window of each row of releases, and the panes."""
     with closing(State(series._folder, series._codec)) as state:
-        return [first for first, _ in state.releases()], state.panes(0, range(2**62))
+        return [first for first, _ in state.releases()], list(state.saved(0, range(2**62)))
 
 
 def test_local_days(spark, drawn, tmp_path):

@@ -6,6 +6,7 @@ import logging
 from sketches import AMS
 
 from .logs import drop, generated, kept, series_of, watch
+from .tables import table_of
 
 
 def spellings(seed):
@@ -21,12 +22,14 @@ def spellings(seed):
 def test_the_seed_is_in_the_checkpoint_alone(engine, spark, tmp_path, caplog, capfd):
     drop(tmp_path / "in", generated(2000))
     series, events = series_of(AMS(), **kept(tmp_path)), watch(spark, tmp_path / "in")
+    table = table_of(user="key", by="shop", groups=["hot"])
     spark.sparkContext.setLogLevel("DEBUG")
     try:
         with caplog.at_level(logging.DEBUG):  # at which Py4J logs all that it sends to the JVM
             series.replay(events, until=50).explain(extended=True)
             series.follow(events, lateness=0, interval=1).explain(extended=True)
             series.wait()
+            table.replay(events)
     finally:
         spark.sparkContext.setLogLevel("WARN")
     executions = spark._jsparkSession.sharedState().statusStore().executionsList()
@@ -41,7 +44,7 @@ def test_the_seed_is_in_the_checkpoint_alone(engine, spark, tmp_path, caplog, ca
         "reprs": (f"{series!r} {series.plan}".encode(), b"AMS"),
         "the output": (b"".join(path.read_bytes() for path in (tmp_path / "output").iterdir()), b"value"),
     }
-    secrets = list(spellings(series._releases.sketch._seed))
+    secrets = [*spellings(series._releases.sketch._seed), *spellings(table._releases.design.summary._seed)]
     for place, (text, expected) in places.items():
         assert expected in text, place
         assert not any(secret in text for secret in [*secrets, b"DPSTREAM\x01"]), place

@@ -29,6 +29,18 @@ MODES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def apart(request):
+    """Spark would join shuffles as small as these into one partition, where no user could be split."""
+    if "spark" not in request.fixturenames:
+        yield
+        return
+    conf, name = request.getfixturevalue("spark").conf, "spark.sql.adaptive.coalescePartitions.enabled"
+    conf.set(name, "false")
+    yield
+    conf.unset(name)
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_every_pass_is_that_of_one_process(spark, compared, mode):
     options, passes = MODES[mode]

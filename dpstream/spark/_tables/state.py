@@ -48,10 +48,6 @@ class TableState(State):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, Codec(pickled=False))
 
-    def _all(self, query: str, *values: Any) -> list[Any]:
-        with self._using():
-            return self._db.execute(query, values).fetchall()
-
     def segments(self, panes: range = range(2**62)) -> list[Segment]:
         """Those that have totals of any of these panes."""
         query = "SELECT DISTINCT sketch FROM cells WHERE pane >= ? AND pane < ?"
