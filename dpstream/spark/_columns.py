@@ -111,9 +111,9 @@ class Columns:
             table = self._keep(table, present(table[name]), "key", "is null or NaN")
         if self.weight is not None:
             table = self._keep(table, present(table["weight"]), "weight", "is null or NaN")
-            weights, valid, fault = weighed(table["weight"], sketch.weight_rule, self.on_invalid)
-            table = table.drop_columns("weight").append_column("weight", [weights])
-            table = self._keep(table, valid, "weight", fault)
+            whole, counted, fault = weighed(table["weight"], sketch.weight_rule, self.on_invalid)
+            table = table.drop_columns("weight").append_column("weight", [whole])
+            table = self._keep(table, counted, "weight", fault)
         if names and len(table):
             codes, valid = _encoded(sketch, table.select(names) if len(names) > 1 else table[names[0]])
             table = self._keep(table, valid, "key", f"is not one that {sketch.statistic_name()} takes")

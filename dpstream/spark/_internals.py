@@ -21,6 +21,11 @@ def hadoop_files(spark: Any, folder: str) -> tuple[Any, Any]:
     return path, path(folder).getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
 
 
+def sha256_of(spark: Any, stream: Any) -> str:
+    """Of a Java stream, in hex. Py4J would decode its bytes one by one."""
+    return str(spark._jvm.org.apache.commons.codec.digest.DigestUtils.sha256Hex(stream))
+
+
 @contextmanager
 def freed(checkpointed: Any) -> Iterator[Any]:
     """A result of `localCheckpoint`, whose blocks Spark would otherwise keep until a garbage collection."""

@@ -4,6 +4,7 @@ A file is named after its first window's number, appears whole, and is never rep
 the last one stopped, so any other series that writes here meets a name that is taken, and stops.
 """
 
+import hashlib
 import json
 import re
 import secrets
@@ -15,7 +16,7 @@ from typing import Any
 
 from dpstream._durable import make_folder, sync_file, sync_folder
 
-from ._internals import hadoop_files
+from ._internals import hadoop_files, sha256_of
 from ._state import State
 
 #: The columns of the releases, each with the name of its Spark type: timestamp, string, long or double.
@@ -110,7 +111,7 @@ class Output:
                 sync_folder(self._local)
         stream = self._files.open(path)
         try:
-            if bytes(stream.readAllBytes()) != data:
+            if sha256_of(self._spark, stream) != hashlib.sha256(data).hexdigest():
                 raise self._taken()
         finally:
             stream.close()

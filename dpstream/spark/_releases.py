@@ -7,7 +7,8 @@ neighbouring streams, and `PrivateSeries`'s argument applies unchanged.
 """
 
 import json
-from dataclasses import asdict, fields, replace
+from collections.abc import Callable
+from dataclasses import fields, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -72,7 +73,7 @@ class Releases:
             "start": schedule.label(0).partition("/")[0],
             "end": None if schedule.open_ends[1] else schedule.label(schedule.stop - 1).partition("/")[2],
             "calendar": schedule.calendar,
-            **asdict(columns),
+            **vars(columns),
             **{name: value for name, value in terms.saved().items() if name != "releases"},
             "budget": publisher.budget_identity,
         }
@@ -113,7 +114,7 @@ class Releases:
 
     def _lines(self, state: State, columns: Columns, windows: range, spark: Any) -> str:
         schedule, every = self.schedule, panes_in(self.schedule, windows)
-        load = lru_cache(min(schedule.panes_each, _CACHED_PANES))(state.sketch)
+        load: Callable[[int, int], Any] = lru_cache(min(schedule.panes_each, _CACHED_PANES))(state.sketch)
         sizes, empty = state.sizes(every), Known({}, partial(Union, self.sketch, list))
         known = {} if spark is None else self._foreseen(spark, state, windows, sizes)
         spans = [(window, schedule.label(window), schedule.panes_of(window)) for window in windows]
@@ -153,5 +154,6 @@ class Releases:
         forecast = Forecast(
             self.schedule, windows, tuple(probe.answers), getattr(mechanism, "safe_load", None)
         )
-        groups = ((number, state.saved(number, panes_in(self.schedule, windows))) for number in small)
+        panes = panes_in(self.schedule, windows)
+        groups = ((number, state.saved(number, panes)) for number in small)
         return forecast.answers(spark, Codec.of(self.sketch).dumps(self.sketch), groups)

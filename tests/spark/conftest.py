@@ -8,6 +8,7 @@ from .tables import Compared
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "smoke: also run on the older Sparks that are supported")
     config.addinivalue_line("filterwarnings", "ignore:PySpark does not yet fully support pandas")
 
 

@@ -51,6 +51,7 @@ def test_a_task_that_fails_half_way_counts_once(spark, drawn, tmp_path):
     assert (tmp_path / "failed").exists() and values(drawn) == [300_000] * 3
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("after", [False, True], ids=["before the commit", "after it"])
 def test_a_micro_batch_that_spark_repeats_counts_once(spark, drawn, tmp_path, after):
     drop(tmp_path / "in", at(1, 30, 30))

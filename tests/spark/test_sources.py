@@ -68,6 +68,7 @@ def source(spark, kind, path):
     return spark.readStream.format("Paged").load()
 
 
+@pytest.mark.smoke
 def test_pages_are_followed_to_their_end_after_a_restart(spark, drawn, tmp_path):
     size = tmp_path / "size"
     size.write_text("150")

@@ -78,6 +78,8 @@ def test_a_noisy_pane_stands_through_a_restart(spark, tmp_path):
     events = watch(spark, tmp_path / "in", VISITS)
     drop(tmp_path / "in", rows(1, 30, 30, 60, 2 * 10**11))
     assert column(pane_table(tmp_path).replay(events, until=50)) == [3, 0]
+    drop(tmp_path / "in", rows(1))  # a micro-batch with nothing to keep
+    pane_table(tmp_path).replay(events, until=50)
     drop(tmp_path / "in", rows(30, 60))  # the first is too late for its pane
     assert column(pane_table(tmp_path).replay(events, until=75)) == [3, 0, 4, 0]
     assert stored_panes(tmp_path / "checkpoint") == {2}
@@ -95,6 +97,7 @@ def test_a_stored_checkpoint_goes_on(spark, tmp_path, monkeypatch):
     assert column(releases) == [3, 0, 3, 0, 1, 0]
 
 
+@pytest.mark.smoke
 def test_windows_close_by_the_clock_and_the_store_empties(spark, tmp_path):
     start = int(time.time()) - 3
     drop(tmp_path / "in", rows(start, start + 1, start + 3))

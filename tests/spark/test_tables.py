@@ -14,10 +14,12 @@ from dpstream.metrics import Count, Mean, Sketched, Total, Users
 from dpstream.spark import SparkSeries, SparkTable
 from dpstream.spark._tables.rows import Rows
 from dpstream.spark._tables.shard import Shard
+from dpstream.spark._tables.shuffle import Shuffled
 from sketches import Sum
 from tests.tables.helpers import HUGE
+from tests.test_docs import ROOT, blocks
 
-from .logs import series_of
+from .logs import kept, published, series_of
 from .tables import column, table_of, visits
 
 METRICS = {"users": Users(weight="w"), "n": Count(), "sum": Total("x"), "mean": Mean("x", 0, 40, weight="w")}
@@ -55,6 +57,7 @@ def test_every_pass_is_that_of_one_process(spark, compared, mode):
     assert {"a", "c"} <= {row.g for row in releases.collect()}
 
 
+@pytest.mark.smoke
 def test_the_result_is_that_of_a_private_table(spark):
     log = visits(3000).rename_columns(["t", "u", "the g", "x", "w"])
     options = {"user": ["u", "w"], "by": ["the g", "w"], "epsilon": HUGE, "max_groups": 4, **SERIES}
@@ -106,6 +109,7 @@ def test_a_key_has_one_shard_whatever_its_type():
     assert len({parcel(keys[0])[0]["totals"] for keys in alike}) == len(alike)
 
 
+@pytest.mark.smoke
 def test_collations_and_bytes_that_are_not_text(spark):
     frame = spark.range(400).selectExpr(
         "collate(concat(if(id % 2 = 0, 'ann', 'ANN'), int(id / 4)), 'UTF8_LCASE') AS u",
@@ -116,7 +120,14 @@ def test_collations_and_bytes_that_are_not_text(spark):
     assert releases[0].n == pytest.approx(200, abs=10)
 
 
-def test_the_passes_see_the_same_rows_and_a_retry_counts_once(spark, tmp_path):
+@pytest.mark.smoke
+def test_the_passes_see_the_same_rows_and_a_retry_counts_once(spark, tmp_path, monkeypatch):
+    fixed, votes = [], Shuffled.votes
+
+    def spy(self, *arguments):
+        fixed.append(self._blocks._jdf.queryExecution().analyzed().rdd().isCheckpointed())
+        return votes(self, *arguments)
+
     def changing(batches):
         from pyspark import TaskContext
 
@@ -127,11 +138,12 @@ def test_the_passes_see_the_same_rows_and_a_retry_counts_once(spark, tmp_path):
             raise OSError("a disk went")
 
     frame = spark.range(0, 600_000, numPartitions=2).selectExpr("id % 1000 AS u", "'a' AS g")
+    monkeypatch.setattr(Shuffled, "votes", spy)
     held = len(spark.sparkContext._jsc.getPersistentRDDs())
     table = table_of({"n": Count()}, groups=None, max_groups=1, memory="4MB")
     assert column(table.replay(frame.mapInArrow(changing, frame.schema))) == [600_000]
     assert len(list(tmp_path.iterdir())) == 4  # each partition was read twice, and not again for a pass
-    assert len(spark.sparkContext._jsc.getPersistentRDDs()) == held
+    assert len(spark.sparkContext._jsc.getPersistentRDDs()) == held and fixed == [True]
 
 
 GOOD = {"time0": 1.0, "user0": b"ann", "group0": b"a", "weight0": 2.0, "amount0": 3.0}
@@ -163,6 +175,21 @@ def test_rows_that_never_stop_the_job():
 
 def test_a_count_of_all_rows_needs_no_column(spark):
     assert column(SparkTable({"n": Count()}, user=None, epsilon=HUGE).replay(spark.range(7))) == [7]
+
+
+def test_a_table_of_no_rows(spark, tmp_path):
+    table = table_of(groups=None, **SERIES, **kept(tmp_path))
+    releases = table.replay(spark.createDataFrame(visits(5)).limit(0))
+    assert releases.collect() == published(tmp_path / "output") == []
+
+
+def test_the_manuals_table(spark):
+    orders = spark.range(6000).selectExpr(
+        "id AS customer", "if(id = 0, 'hers', 'Oslo') AS city", "9.5 AS price"
+    )
+    exec(blocks(ROOT / "docs" / "spark-tables.md", "py")[0], names := {"orders": orders})
+    assert [row.city for row in names["releases"].collect()] == ["Oslo"]  # false alarms: 1e-6
+    assert list(names["releases"].schema["orders"].metadata) == ["bound"]
 
 
 def test_refusals(spark, tmp_path):

@@ -146,7 +146,12 @@ class _TableRun(Run):
 
     def close_windows(self, until: int) -> bool:
         self._began = now()
-        return super().close_windows(until)
+        finished = super().close_windows(until)
+        if (
+            self._selected.isStreaming
+        ):  # even if nothing was left to release, since a crash may have come first
+            self._store.tidy(self._tasks, self._releases.oldest_pane(self._state.closed))
+        return finished
 
     def _parcels(self, frame: Any) -> Any:
         """What is too far ahead goes by the clock at the start of the read, since rows decide its length."""
@@ -159,9 +164,9 @@ class _TableRun(Run):
         return self._store.write(self._parcels(frame), MANY_ROWS)
 
     def _release(self, until: int) -> None:
-        state, streaming = self._state, self._selected.isStreaming
+        state = self._state
         if due := windows_due(self._schedule, state.closed, until):
-            if streaming:
+            if self._selected.isStreaming:
                 parcels, settings = (
                     self._store.read(state.segments(panes_in(self._schedule, due))),
                     LARGE_ROWS,
@@ -170,8 +175,6 @@ class _TableRun(Run):
                 parcels, settings = self._parcels(self._selected), MANY_ROWS
             with shuffled(parcels, self._tasks, settings) as reading:
                 self._releases.close(state, reading, due)
-        if streaming:
-            self._store.tidy(self._tasks, self._releases.oldest_pane(state.closed))
 
     def _metadata(self, since: int) -> dict[str, Any]:
         """Each metric's bound; in a series, that of each window that has rows, by the window's start."""
