@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD := pyproject.toml hatch_build.py sketches/_core/entry/source.py sketches/_core/entry/words.pxd
 
-.PHONY: demo demo-live test test-spark test-kafka lint bench bench-peers java maven
+.PHONY: demo demo-live test test-spark test-spark-old test-kafka lint bench bench-peers java maven
 
 demo: .venv/.core
 	$(BIN)/dpstream demo
@@ -15,6 +15,13 @@ test: .venv/.dev
 
 test-spark: .venv/.spark java
 	$(BIN)/pytest -q tests/spark
+
+test-spark-old: java
+	for version in 4.0 4.1; do \
+		$(PYTHON) -m venv .venv/spark-$$version \
+		&& .venv/spark-$$version/bin/pip install --quiet '.[dev,spark]' "pyspark==$$version.*" \
+		&& .venv/spark-$$version/bin/pytest -q tests/spark -m smoke || exit 1; \
+	done
 
 test-kafka: .venv/.spark maven
 	$(BIN)/pytest -q tests/kafka

@@ -51,6 +51,7 @@ def test_a_task_that_fails_half_way_counts_once(spark, drawn, tmp_path):
     assert (tmp_path / "failed").exists() and values(drawn) == [300_000] * 3
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("after", [False, True], ids=["before the commit", "after it"])
 def test_a_micro_batch_that_spark_repeats_counts_once(spark, drawn, tmp_path, after):
     drop(tmp_path / "in", at(1, 30, 30))
@@ -91,7 +92,7 @@ def test_the_seed_and_the_open_panes_survive_restarts(spark, drawn, tmp_path):
         series_of(AMS(), groups=SHOPS[::-1], **options).replay(watch(spark, tmp_path / "in"), until=until)
     assert sorted(drawn) == one_process(first, log["key"], log["weight"], log["time"], log["shop"])
     state = State(tmp_path / "checkpoint", first._codec)
-    assert not any(state.panes(group, range(-9, 9)) for group in range(3))
+    assert not state.sizes(range(-9, 9))
     state.close()
 
 
