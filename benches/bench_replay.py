@@ -8,6 +8,7 @@ import sys
 import time
 from statistics import median
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -77,6 +78,24 @@ def bench_a_large_log(report, tmp_path):
         guide="What to expect of the command line, with a sketch or with exact counts (`--alpha 0`).",
     )
     log.unlink()
+
+
+def bench_other_formats(report, tmp_path):
+    log, rows = write_log(tmp_path / "log.csv", ROWS // 2), []
+    for name, kind in ("Parquet", "parquet"), ("JSON Lines", "json"):
+        path = tmp_path / f"log.{kind.replace('json', 'jsonl')}"
+        duckdb.execute(f"COPY (FROM read_csv(?)) TO '{path}' (FORMAT {kind})", [str(log)])
+        ours = process(*(word.format(path) for word in REPLAY.split()))
+        peer = process("-c", DUCKDB.replace("read_csv", f"read_{kind}"), path)
+        report.target(f"The same on {name}, speed against DuckDB", peer[0] / ours[0], at_least=1, unit="x")
+        rows.append([name, ours[0], size(ours[1]), peer[0], size(peer[1])])
+        path.unlink()
+    report.table(
+        "Parquet and JSON Lines",
+        f"The same job on {ROWS // 2:,} rows, in files that DuckDB wrote.",
+        ["", "dpstream: seconds", "peak resident", "DuckDB: seconds", "peak resident"],
+        rows,
+    )
 
 
 def bench_start_up(report, tmp_path):

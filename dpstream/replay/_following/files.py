@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from threading import Event
 from typing import Any
 
-from dpstream._time.units import SECOND, now
+from dpstream._time.units import LAST, SECOND, now
 from dpstream.replay._cells._block import Block
 from dpstream.replay._cells._columns import Parsed, parse
-from dpstream.replay._errors import LogError
-from dpstream.replay._following.listing import Listing, is_rotation
+from dpstream.replay._errors import LogError, RowWarning
+from dpstream.replay._following.listing import Listing, is_rotation, packing
 from dpstream.replay._following.snapshot import HEAD_BYTES, Identity, Snapshot, moved
 from dpstream.replay._formats import format_for
 from dpstream.replay._position import FileMark, Mark
@@ -61,7 +62,9 @@ class Files:
         """Note every file's present end. No window that holds a time before `closed` is still open."""
         free = self._listing.look(self.since)
         if self.since is None:
-            self.since = max((each.written for each in free.values() if each.role == "spare"), default=0)
+            spares = (each for each in free.values() if each.role == "spare")  # a checkpoint may be one
+            rotated = (s for s in spares if is_rotation(s.path, s.name.removesuffix(packing(s.name))))
+            self.since = max((each.written for each in rotated), default=0)
         deleted = [free.pop(identity) for identity, each in list(free.items()) if not each.status.st_nlink]
         seen = list(free.values())
         placed = self._placed(free, closed)
@@ -72,18 +75,13 @@ class Files:
 
     def _new(self, unknown: list[Snapshot], seen: list[Snapshot]) -> Iterator[Snapshot]:
         """Oldest first, and without any that is a copy being made of a file which is still there."""
-        by_folder: dict[str, list[tuple[str, Snapshot]]] = {}
-        for each in seen if unknown else ():
-            by_folder.setdefault(os.path.dirname(each.path), []).append(
-                (os.path.splitext(each.path)[0], each)
-            )
+        known = [each for each in seen if each not in unknown] if unknown else []
         for new in sorted(unknown, key=lambda s: (s.role == "named", s.written * (s.name != s.path))):
             if new.role != "spare":
                 new.pin(None)
-                beside = (
-                    each for stem, each in by_folder[os.path.dirname(new.path)] if new.path.startswith(stem)
-                )
-                originals = (each for each in beside if is_rotation(new.path, each.path))
+                # The original of a rotated file may itself have been renamed since it was copied.
+                renamed = known if new.name != new.path else []
+                originals = chain(renamed, (each for each in seen if is_rotation(new.path, each.path)))
                 if not any(self._head(each).startswith(self._head(new)) for each in originals):
                     yield new
 
@@ -158,11 +156,15 @@ class Files:
             self._listing.let_go(each.identity)
             if each.size() and each.identity not in read:
                 warnings.warn(
-                    f"{each.path} was deleted before it was read. Only a copy of it counts.", stacklevel=1
+                    f"{each.path} was deleted before it was read. Only a copy of it counts.",
+                    RowWarning,
+                    stacklevel=1,
                 )
         for track in self._tracks:
             if track not in placed and track.saved and track.saved.role == "away" and track.snapshot is None:
-                warnings.warn(f"{track.saved.path} was moved away, so no more of it is read.", stacklevel=1)
+                warnings.warn(
+                    f"{track.saved.path} was moved away, so no more of it is read.", RowWarning, stacklevel=1
+                )
         self._tracks = []
         for track, (snapshot, short) in placed.items():
             if snapshot.role != "named" and snapshot.written < closed and track.finished == snapshot.version:
@@ -172,7 +174,7 @@ class Files:
             self._tracks.append(track)
             track.snapshot = snapshot
             if track.saved is not None:
-                where = {"path": snapshot.path, "role": snapshot.role, "written": snapshot.written}
+                where = {"path": snapshot.path, "role": snapshot.role, "written": _latest(track, snapshot)}
                 track.saved = track.saved._replace(**where, short=short)  # type: ignore[arg-type]
 
     def read(self) -> Iterator[Parsed]:
@@ -203,7 +205,10 @@ class Files:
                 else:
                     parsed = parse(block, asked, snapshot.path)
                 first = block.mark if track.saved is None else track.saved.first
-                track.saved = FileMark(snapshot.path, snapshot.role, snapshot.written, first, block.mark)
+                times = parsed.fields.get("times")
+                dated = 0 if times is None else int(times.view("int64").max(initial=0))
+                latest = max(_latest(track, snapshot), dated)
+                track.saved = FileMark(snapshot.path, snapshot.role, latest, first, block.mark)
                 yield parsed
                 _keep_only(track)
         _keep_only(track)
@@ -222,8 +227,10 @@ class Files:
             yield Content(snapshot, stack, self._stop, sniff=form.sniff, is_text=is_text, shortcut=shortcut)
 
 
-def _stem(snapshot: Snapshot) -> str:
-    return os.path.splitext(snapshot.path)[0]
+def _latest(track: _Track, snapshot: Snapshot) -> int:
+    """When the file was last written, or the time of a row that was dated later than that."""
+    known = track.saved is not None and track.saved.written <= LAST  # a run that did not follow noted no time
+    return max(snapshot.written, track.saved.written if track.saved and known else 0)
 
 
 def _keep_only(track: _Track) -> None:

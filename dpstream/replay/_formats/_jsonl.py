@@ -3,7 +3,7 @@
 pyarrow's reader is not used: it gives a column one type, so that one row's 0.5 rounds other rows' ids.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from dpstream.replay._log_format import MAX_JSON_DEPTH
 from dpstream.replay._request import Request, choices, column_number
 from dpstream.replay._sources._lines import Lines
 from sketches._core.kernels.jit import inline, kernel
+from sketches._core.kernels.threads import cores, in_parallel
+
+_WORTH_A_THREAD = 1 << 18  # bytes
 
 _MALFORMED, _TOO_DEEP = 1, 2  # a row's state
 _WHOLE_NAME = -1  # in place of a column's number: "a.x|b.x" is no field of a
@@ -49,6 +52,9 @@ def jsonl_blocks(text: Lines, request: Request) -> Iterator[Block]:
     def cut(data: Array, _final: bool, first: int, rows: Rows) -> tuple[int, int, int]:
         nonlocal cut_last
         cut_last = data
+        return _in_halves(cut_whole, data, first, rows)
+
+    def cut_whole(data: Array, first: int, rows: Rows) -> tuple[int, int, int]:
         return _cut(data, first, comment, names.data, names.starts, names.ends, numbers, *rows)
 
     def line(row: int) -> bytes:
@@ -64,6 +70,27 @@ def jsonl_blocks(text: Lines, request: Request) -> Iterator[Block]:
         faults = Faults(rows.lines, skip=request.on_invalid != "stop")
         faults.add(rows.states != 0, cause)
         yield Block(columns, faults, mark, Remarks("JSON Lines"), explain=explain)
+
+
+def _in_halves(
+    cut: Callable[[Array, int, Rows], tuple[int, int, int]], data: Array, first: int, rows: Rows
+) -> tuple[int, int, int]:
+    """No line of JSON depends on another, so two threads can cut at once, on either side of a line end."""
+    middle = len(data) // 2
+    near = (
+        data[middle : middle + _WORTH_A_THREAD // 8].tobytes().find(b"\n")
+        if middle >= _WORTH_A_THREAD
+        else -1
+    )
+    if near < 0 or middle + near + 1 == len(data) or cores() == 1:
+        return cut(data, first, rows)
+    middle += near + 1
+    more = Rows.empty(len(rows.starts), len(rows.lines))
+    halves = (data[:middle], first, rows), (data[middle:], 0, more)
+    (count, _, line), (added, used, lines) = in_parallel(lambda half: cut(*half), halves)
+    for mine, theirs, shift in zip(rows, more, (middle, middle, 0, line, 0, middle), strict=True):
+        np.add(theirs[..., :added], shift, out=mine[..., count : count + added])
+    return count + added, middle + used, line + lines
 
 
 @inline

@@ -1,6 +1,7 @@
 """Parquet, as the cells that a CSV of the same log would hold."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import mmh3
@@ -25,6 +26,7 @@ from dpstream.replay._position import Mark, changed
 from dpstream.replay._request import Request, choices
 from dpstream.replay._sources._content import CHUNK_BYTES, Content
 from sketches._core.kernels.jit import kernel
+from sketches._core.kernels.threads import one_ahead
 
 _EXACT_BITS = {16: 11, 32: 24, 64: 53}  # of the integers that a float of each width holds
 
@@ -52,12 +54,13 @@ def parquet_blocks(
         yield Remarks(
             "Parquet", list(_float_warnings(request, [p if p is None else leaves[p] for p in places]))
         )
-        for count, arrays in batches(file, table, list(wanted.values()), done):
-            columns = placed(dict(zip(wanted, map(_cells, arrays), strict=True)), places, count)
-            numbers = np.arange(done + 1, done + count + 1)
-            done += count
-            faults = Faults(numbers, skip=request.on_invalid != "stop", unit="row")
-            yield Block(columns, faults, Mark(done, digest, done + 1), Remarks("Parquet"))
+        with closing(one_ahead(batches(file, table, list(wanted.values()), done))) as decoded:
+            for count, arrays in decoded:
+                columns = placed(dict(zip(wanted, map(_cells, arrays), strict=True)), places, count)
+                numbers = np.arange(done + 1, done + count + 1)
+                done += count
+                faults = Faults(numbers, skip=request.on_invalid != "stop", unit="row")
+                yield Block(columns, faults, Mark(done, digest, done + 1), Remarks("Parquet"))
     except MemoryError:
         raise LogError(
             "its pages do not fit in memory. Write it with smaller row groups and pages."

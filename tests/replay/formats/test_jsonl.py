@@ -1,9 +1,11 @@
 import contextlib
 import json
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dpstream.replay import read_log
 from tests.replay.helpers import read
 
 texts = st.text(st.characters(codec="utf-8", exclude_characters="\0"))
@@ -51,3 +53,27 @@ def test_json_arrays_by_number_and_points_in_json_numbers(folder):
         ("a", 1.125),
         ("b", 1.5),
     ]
+
+
+@pytest.mark.parametrize("end", [b"\n", b"\r\n"])
+def test_two_threads_read_what_one_does(tmp_path, monkeypatch, end):
+    lines = [b'{"k":"%d\\u00e9","w":%d}' % (n, n) for n in range(40_000)]
+    for at, odd in (
+        (7, b""),
+        (20_001, b"{"),
+        (30_000, b'\xef\xbb\xbf{"k":1,"w":2}'),
+        (39_000, b'{"k":[1],"w":1}'),
+    ):
+        lines[at] = odd
+    (tmp_path / "log.jsonl").write_bytes(end.join(lines))
+    seen = []
+    for threads in "1", "2":
+        monkeypatch.setenv("DPSTREAM_THREADS", threads)
+        log = read_log(tmp_path / "log.jsonl", key="k", weight="w", on_invalid="skip")
+        rows = [
+            row
+            for batch in log
+            for row in zip(batch.keys[0].to_pylist(), batch.weights.tolist(), strict=True)
+        ]
+        seen.append((rows, log.skipped, str(log.first_skipped), log.position))
+    assert seen[0] == seen[1] and len(rows) == 39_997 and "line 20002" in seen[1][2].replace(",", "")

@@ -272,3 +272,58 @@ def test_the_first_position_of_a_followed_file_still_resumes():
     append("app.csv", "user\nann\nbob\ncy\n")
     with Reader("app.csv", position=json.loads((FIXTURES / "followed.json").read_text())) as reader:
         assert (reader.round(), reader.follower.rows) == (["cy"], 3)
+
+
+def users_read(follower, closed=0):
+    follower.observe(closed)
+    return [user for batch in follower.read() for user in batch.keys["user"].to_pylist()]
+
+
+def following(path, position=None):
+    request = request_for(format=LogFormat(quoting="guarded"), on_invalid="stop", key="user", time="at")
+    return Follower([path], request, None, position, Event(), print)
+
+
+def add(path, users, at="2024-01-01", written=None):
+    with open(path, "a") as file:
+        file.writelines(json.dumps({"user": user, "at": at}) + "\n" for user in users)
+    os.utime(path, (written or next(TICKS),) * 2)
+
+
+TICKS = count(1_800_000_000)
+
+
+def test_a_copy_of_a_file_that_was_renamed_is_not_read_again():
+    add("app.jsonl", "ab")
+    with following("app.jsonl") as run:
+        assert users_read(run) == ["a", "b"]
+        os.rename("app.jsonl", "app.jsonl.1")
+        add("app.jsonl", "c")
+        Path("app-2024-01-31.jsonl.gz").write_bytes(gzip.compress(Path("app.jsonl.1").read_bytes()))
+        assert users_read(run) == ["c"]
+        os.remove("app.jsonl.1")
+        assert users_read(run) == []
+
+
+def test_a_rewritten_file_whose_rows_are_dated_ahead_stops_the_run():
+    os.mkdir("logs")
+    add("logs/x.jsonl", "abc", written=1000)
+    with following("logs") as run:
+        assert users_read(run, closed=2 * 10**9) == ["a", "b", "c"]
+        assert users_read(run, closed=2 * 10**9) == []
+        os.remove("logs/x.jsonl")
+        add("logs/x.jsonl", "ac", written=1001)
+        with pytest.raises(LogError, match="counted twice"):
+            users_read(run, closed=2 * 10**9)
+
+
+def test_a_checkpoint_beside_the_log_does_not_hide_a_rotated_file():
+    add("visits.jsonl", "ab")
+    add("visits.state", "x")
+    with following("visits.jsonl") as run:
+        run.observe(0)
+        position = json.loads(json.dumps(run.position()))
+    os.rename("visits.jsonl", "visits.jsonl.1")
+    add("visits.jsonl", "c")
+    with following("visits.jsonl", position) as run:
+        assert users_read(run) == ["a", "b", "c"]
