@@ -24,7 +24,7 @@ class KNPWLp(LpSketch):
     The answer is within a factor `1 +- alpha` with probability `1 - delta`, and the work of an update does
     not depend on `alpha`. After Kane, Nelson, Porat and Woodruff: heavy keys are recovered from the sketch
     and estimated apart, and the light ones through geometric means of three p-stable projections of each
-    bucket. It departs from them in these ways, for the sake of small proved constants (`_knpw_size`):
+    bucket. It departs from them in these ways, for the sake of small proved constants (knpw_sizing.py):
 
     - There is no separate heavy-hitter structure and no threshold. Each bucket recovers the key that
       dominates it, bit by bit, from signed sums, and the sum of them all estimates that key's weight.
