@@ -211,7 +211,7 @@ class Sizing(Generic[_Summary]):
         if plain.nbytes_each() < plain.max_nbytes == math.inf:
             raise ValueError(
                 f"{name} cannot be held to a memory of {ceiling}: events may be dated at any time, so it has "
-                "no last pane. Use a PrivateSeries, which has a start and an end, or leave memory out."
+                "no last pane. Use a PrivateSeries with a start and an end, or leave memory out."
             )
         choice = None if _is_exact(plain) and room(plain) <= 1 else self._fullest(rule, plain, room)
         if choice is not None and (choice.alpha <= terms.alpha or _is_exact(choice.summary)):

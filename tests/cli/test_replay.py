@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from dpstream import Ledger
+from sketches._core.entry import form
 
 L0 = "replay log.csv --stat l0 --key user --weight change"
 DAYS = "--time day --span 2d --step 1d --start 2024-01-01 --end 2024-01-08"
@@ -277,7 +278,7 @@ def test_a_ledger_tells_runs_apart_by_their_flags(run):
 
 
 def test_the_version(run):
-    assert run("--version") == (0, f"dpstream {version('dpstream')}\n", "")
+    assert run("--version") == (0, f"dpstream {version('dpstream')} ({form()})\n", "")
 
 
 def test_the_demo(run):

@@ -20,7 +20,9 @@ try:
     from confluent_kafka import TopicPartition as Partition
     from confluent_kafka.admin import AdminClient, OffsetSpec
 except ImportError:
-    raise ImportError("reading a topic needs confluent-kafka: pip install 'dpstream[kafka]'") from None
+    raise ImportError(
+        "reading a topic needs Kafka's client. Install it: pip install confluent-kafka"
+    ) from None
 
 _MOST_AT_ONCE = 2_000  # messages, so few that they stay in the cache while their fields are taken
 _POLL_SECONDS = 0.05

@@ -131,7 +131,8 @@ def test_a_stream_that_breaks_adds_nothing():
     ],
     ids=["range", "iterator", "batches"],
 )
-def test_a_stream_takes_sixteen_bytes_an_event(make):
+def test_a_stream_takes_sixteen_bytes_an_event(make, monkeypatch):
+    monkeypatch.setenv("DPSTREAM_THREADS", "1")  # each further thread has blocks of its own
     sketch, count = AMS(alpha=0.3, exact_start=False), 400_000
     sketch.update_many(make(1000), 2)  # loads the kernels
     tracemalloc.start()
