@@ -1,5 +1,7 @@
 """The `dpstream` command. Its flags are public; this package's names are not."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -64,6 +66,9 @@ def _root(
 
 def main() -> None:
     """Exit with 0; 1 for bad data or files; 2 for bad flags; 3 for a spent budget; 130 for an interrupt."""
+    # Most objects here are numba's modules. Searching them for garbage would take a fifth of a short run.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     try:
         try:

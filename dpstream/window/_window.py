@@ -43,7 +43,10 @@ class Window(entry.WindowEntry, Summary):
         self._drops_ahead = bool(options.get("endless"))
         self.state_lock = threading.RLock()
         keyed = self.encoding is KEYS
-        self._start_buffer(keyed, self._timed, sketch.foreign, _BUFFER_ROWS if keyed else _BUFFER_LENGTH)
+        # Panes have room for one more to merge into, which a flush can borrow for its copy.
+        lends = self.mergeable and store.sketch.instance_ceiling() >= 4 * _BUFFER_NBYTES
+        rows = _BUFFER_NBYTES // 24 if lends else _BUFFER_ROWS
+        self._start_buffer(keyed, self._timed, sketch.foreign, rows if keyed else _BUFFER_LENGTH)
         self._fed = self._half_changed = False
         self._trial: Sketch | None = None
         return self

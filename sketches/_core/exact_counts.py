@@ -17,6 +17,7 @@ SLOT_BYTES = 16
 _FREE = -(2**63)  # no net weight can be this
 _FIRST_CAPACITY = 16
 _MOST_SLICE_BITS = 4  # each slice reads all the counts again
+_RUN = 1024  # keys hashed at a time
 _AHEAD = 16  # keys between asking for a slot's memory and using it
 
 
@@ -84,15 +85,15 @@ class ExactCounts:
     def _grow(self) -> bool:
         if len(self._slots) == self._max_slots:
             return False
-        codes, counts = self.items()
         if self._max_slots is None:
-            capacity = max(len(codes) * 8 // 3, _FIRST_CAPACITY)
+            kept = len(self) - int(np.count_nonzero(self._slots[:, 1] == 0))
+            capacity = max(kept * 8 // 3, _FIRST_CAPACITY)
         else:  # the next of the ceiling's halves, so that the last step is a whole doubling too
             capacity = self._max_slots
             while capacity // 2 > max(len(self._slots), _FIRST_CAPACITY):
                 capacity //= 2
-        slots, used = np.full((capacity, 2), _FREE, np.int64), np.zeros(1, np.int64)
-        _insert(slots, used, len(codes), self._salt, codes, counts)
+        slots = np.empty((capacity, 2), np.int64)
+        used = np.array([_move(self._slots, self._max_slots is not None, self._salt, slots)], np.int64)
         self._slots, self._used = slots, used
         return True
 
@@ -129,22 +130,38 @@ def _insert(
     weights: NDArray[np.int64],
 ) -> int:
     """Returns the number of events taken before `used[0]` would pass `most`."""
-    capacity = U(slots.shape[0])
-    for i in range(codes.size):
-        if i + _AHEAD < codes.size:
-            prefetch(slots, U(2) * _home(codes[i + _AHEAD], salt, capacity))
-        code = np.int64(codes[i])
-        at = _home(codes[i], salt, capacity)
-        while slots[at, 1] != _FREE and slots[at, 0] != code:
-            at = at + U(1) if at + U(1) < capacity else U(0)
-        if slots[at, 1] != _FREE:
-            slots[at, 1] += weights[i]
-        elif used[0] == most:
-            return i
-        else:
-            slots[at, 0], slots[at, 1] = code, weights[i]
-            used[0] += 1
+    words, end, held = slots.reshape(-1), U(slots.size), used[0]
+    homes = np.zeros(_RUN + _AHEAD, np.uint64)
+    for start in range(0, codes.size, _RUN):
+        run, its_weights = codes[start : start + _RUN + _AHEAD], weights[start : start + _RUN]
+        for i in range(run.size):
+            homes[i] = U(2) * _home(run[i], salt, end >> U(1))
+        for i in range(its_weights.size):
+            prefetch(words, homes[U(i + _AHEAD)])
+            code, at = np.int64(run[i]), homes[i]
+            while words[at + U(1)] != _FREE and words[at] != code:
+                at = at + U(2) if at + U(2) < end else U(0)
+            if words[at + U(1)] != _FREE:
+                words[at + U(1)] += its_weights[i]
+            elif held == most:
+                used[0] = held
+                return start + i
+            else:
+                words[at], words[at + U(1)] = code, its_weights[i]
+                held += 1
+    used[0] = held
     return codes.size
+
+
+@kernel
+def _move(old: NDArray[np.int64], keep_zeros: bool, salt: Any, slots: NDArray[np.int64]) -> int:
+    """Fills new slots from old ones, a run at a time. Homes keep their order, so no access is far away."""
+    slots.reshape(-1)[:] = _FREE
+    codes, counts, used = np.empty(_RUN + 1, np.uint64), np.empty(_RUN + 1, np.int64), np.zeros(1, np.int64)
+    for start in range(0, old.shape[0], _RUN):
+        held = _gather(old[start : start + _RUN], keep_zeros, codes, counts)
+        _insert(slots, used, old.shape[0], salt, codes[:held], counts[:held])
+    return int(used[0])
 
 
 @kernel

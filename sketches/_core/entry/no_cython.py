@@ -14,4 +14,8 @@ def _unchanged(definition: Any) -> Any:
     return definition
 
 
+def exceptval(_value: int, check: bool) -> Any:
+    return _unchanged
+
+
 cclass = cfunc = inline = _unchanged

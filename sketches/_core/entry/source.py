@@ -60,6 +60,7 @@ class Buffer:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=False)
     def _allows(self, weight: cython.longlong) -> cython.bint:
         """Compiled only. Every rule allows 1. The owner's rule may be replaced at any time."""
         if weight == 1:
@@ -72,6 +73,7 @@ class Buffer:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=False)
     def _took(
         self, code: cython.longlong, weight: cython.longlong, time: cython.longlong, size: cython.longlong
     ) -> cython.bint:

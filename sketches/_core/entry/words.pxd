@@ -90,15 +90,18 @@ cdef inline bint read_integer(object value, long long* out) except -1:
 
 cdef inline bint read_key(object key, long long* out) except -1:
     """As `keys.fingerprint`."""
+    if type(key) is int:
+        return read_integer(key, out)
+    return _read_parts(<tuple>key, out) if type(key) is tuple else _read_part(key, out)
+
+
+cdef inline bint _read_parts(tuple key, long long* out) except -1:
     cdef long long[8] parts
-    cdef Py_ssize_t i, count
-    if type(key) is not tuple:
-        return _read_part(key, out)
-    count = len(<tuple>key)
+    cdef Py_ssize_t i, count = len(key)
     if not 2 <= count <= 8:
         return False
     for i in range(count):
-        if not _read_part((<tuple>key)[i], &parts[i]):
+        if not _read_part(key[i], &parts[i]):
             return False
     out[0] = _murmur(<const char*>parts, 8 * count, 2)
     return True
