@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._core.kernels.threads import in_parallel
-
 _SATURATED = 2**62
 _AT_A_TIME = 1024
 _features = threading.Lock()
@@ -100,7 +98,7 @@ def add_to_each(name: str, points: NDArray[np.int64], scale: float) -> NDArray[n
         return points
     add = _on_integers(name, scale, True)
     runs = (np.array(points[at : at + _AT_A_TIME], np.int64) for at in range(0, len(points), _AT_A_TIME))
-    return np.concatenate([np.array(noisy, np.int64) for noisy in in_parallel(add, runs)])
+    return np.concatenate([np.array(add(run), np.int64) for run in runs])
 
 
 def add_laplace(center: float, scale: float) -> float:
