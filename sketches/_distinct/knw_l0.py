@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketches._core.kernels.field import add_into, element, reduced, scaled
+from sketches._core.kernels.field import add_into, element, reduced, scaled, signed
 from sketches._core.kernels.jit import kernel, prefetch
 from sketches._core.kernels.prf import U, hash_block_wide
 from sketches._core.table import Layout, Table
@@ -70,10 +70,10 @@ def _add_block(
         not_ones = 0
         for i in range(run.size):  # without a branch, so that it vectorises
             places[i] = cell_of(places[i], U(levels), U(buckets))
-            terms[i] = element(terms[i])
-            not_ones |= run[i] ^ 1
+            terms[i] = signed(element(terms[i]), run[i])
+            not_ones |= abs(run[i]) ^ 1
         for i in range(run.size if not_ones else 0):
-            terms[i] = scaled(terms[i], run[i])
+            terms[i] = scaled(terms[i], abs(run[i]))
         for i in range(run.size):
             prefetch(cells, places[U(i + _AHEAD) % U(_RUN)])
             cells[places[i]] = reduced(cells[places[i]] + terms[i])

@@ -120,7 +120,11 @@ def _certified(buckets: int, rho: float, eta: float, max_keys: int, noise: float
 
 def tail(shape: Shape, max_keys: int, rho: float, tau: float) -> float:
     """The most chance that the estimate is not within `rho n + tau` of n, for n up to `max_keys`."""
-    levels, buckets = shape["levels"], shape["buckets"]
+    return _tail(shape["levels"], shape["buckets"], max_keys, rho, tau)
+
+
+@lru_cache(maxsize=1024)  # every new query asks for about a hundred points
+def _tail(levels: int, buckets: int, max_keys: int, rho: float, tau: float) -> float:
     blur, firsts, misses, empty, variance = _intervals(levels, buckets, max_keys)
     if rho <= 2 * blur:
         return 1.0

@@ -25,6 +25,12 @@ def element(word: Any) -> Any:
 
 
 @inline
+def signed(x: Any, weight: Any) -> Any:
+    """The field element x, negated if an int64 is negative. It has no branch, as signs may be random."""
+    return x ^ ((x ^ reduced(PRIME - x)) & U(weight >> 63))
+
+
+@inline
 def scaled(x: Any, weight: Any) -> Any:
     """The field element x times an int64."""
     size = U(abs(weight))
@@ -32,7 +38,7 @@ def scaled(x: Any, weight: Any) -> Any:
         high = mulhi(x, size)
         folded = reduced((high * _WRAP) % PRIME + mulhi(high, _WRAP) * _WRAP)
         x = reduced(folded + (x * size) % PRIME)
-    return reduced(PRIME - x) if weight < 0 else x
+    return signed(x, weight)
 
 
 @kernel
