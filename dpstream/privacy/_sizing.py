@@ -201,7 +201,7 @@ class Sizing(Generic[_Summary]):
         return self._best_of(rule, plain, find, lambda choice: _bulk(choice.summary))
 
     def _within_memory(self, rule: Rule, plain: _Summary) -> _Choice[_Summary]:
-        terms, name = self._terms, self._template.statistic_name()
+        terms = self._terms
         assert terms.memory is not None
         memory, ceiling = terms.memory, size(terms.memory)
 
@@ -210,7 +210,7 @@ class Sizing(Generic[_Summary]):
 
         if plain.nbytes_each() < plain.max_nbytes == math.inf:
             raise ValueError(
-                f"{name} cannot be held to a memory of {ceiling}: events may be dated at any time, so it has "
+                f"this cannot be held to a memory of {ceiling}: events may be dated at any time, so it has "
                 "no last pane. Use a PrivateSeries with a start and an end, or leave memory out."
             )
         choice = None if _is_exact(plain) and room(plain) <= 1 else self._fullest(rule, plain, room)
@@ -222,17 +222,17 @@ class Sizing(Generic[_Summary]):
         if choice is not None and choice.alpha < 0.97:
             other = "" if terms.mechanism == "auto" else ', or try mechanism "auto"'
             raise ValueError(
-                f"a memory of {ceiling} is too little for alpha={terms.alpha:g}. The most accurate {name} "
+                f"a memory of {ceiling} is too little for alpha={terms.alpha:g}. The most accurate table "
                 f"that fits has alpha={three_digits_up(choice.alpha * 1.02):g}. Pass that, or more "
                 f"memory{other}."
             )
         if needed < math.inf:
             raise ValueError(
-                f"a memory of {ceiling} is too little for {name} at any alpha. "
+                f"a memory of {ceiling} is too little at any alpha. "
                 f"For alpha={terms.alpha:g}, {size(three_digits_up(needed))} is enough."
             )
         raise ValueError(
-            f"{name} cannot be held to a memory of {ceiling}: with these terms it has no table that small, "
+            f"this cannot be held to a memory of {ceiling}: with these terms it has no table that small, "
             "or its state grows with the data. Raise memory, or leave it out."
         )
 

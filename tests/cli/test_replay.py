@@ -69,6 +69,7 @@ def test_pure_releases(run, terms):
         (f"{L0} --epsilon 1 --ledger absent", 1, "no such ledger"),
         (f"{L0} --epsilon 1 ./log.csv", 2, "named twice"),
         (f"{L0} --epsilon 1 {DAYS} --until 2024-01-04", 2, "--checkpoint"),
+        (f"{L0} --epsilon 1 s3://bucket/log.csv", 1, "no address of this kind can be read"),
         (f"{L0} --epsilon 1 absent.csv", 1, "absent.csv: No such file"),
         ("replay log.csv --stat l0 --epsilon 1", 2, "needs --key"),
         ("replay log.csv --stat lp --key user --epsilon 1", 2, "needs --p"),

@@ -10,9 +10,12 @@ from typing import IO
 
 from dpstream.replay._errors import LogError
 from dpstream.replay._following.snapshot import Identity, Snapshot
+from dpstream.replay._sources import source_for
 from dpstream.replay._sources._content import PACKED_SUFFIXES
 from dpstream.replay._sources._folders import entries_of
+from dpstream.replay._sources._local import LocalFile
 
+_NOT_A_FILE = "only a file, a folder or a topic can be followed. Write to a file."
 _ROLES = ["named", "log", "spare", "away"]
 _NUMBER, _DATE = r"[._-]\d[\dT:._-]*", r"[._-]\d{4}-?\d\d-?\d\d[\dT:._-]*"
 
@@ -38,6 +41,9 @@ class Listing:
     """It keeps each named file open, so that one which is moved to another folder can still be finished."""
 
     def __init__(self, paths: Sequence[str]) -> None:
+        for path in paths:
+            if not isinstance(source_for(path), LocalFile):
+                raise LogError(_NOT_A_FILE, file=path)
         paths = [os.path.abspath(path) for path in paths]
         self._folders = [path for path in paths if os.path.isdir(path)]
         self._named = [path for path in paths if path not in self._folders]
@@ -73,7 +79,7 @@ class Listing:
 
     def _hold(self, path: str) -> Snapshot:
         if not stat.S_ISREG(os.stat(path).st_mode):
-            raise LogError("only a file, a folder or a topic can be followed. Write to a file.", file=path)
+            raise LogError(_NOT_A_FILE, file=path)
         file = open(path, "rb", buffering=0)  # noqa: SIM115
         snapshot = Snapshot(path, path, os.fstat(file.fileno()), "named", held=file)
         if snapshot.identity in self._held:

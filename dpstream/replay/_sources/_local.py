@@ -25,6 +25,11 @@ class LocalFile:
         try:
             status = os.stat(self.name)
         except (OSError, ValueError) as error:
+            if "://" in self.name:
+                raise LogError(
+                    "no address of this kind can be read. Download the log, or pipe it in and name it -.",
+                    file=self.name,
+                ) from None
             raise LogError(f"{getattr(error, 'strerror', error)}. Check the path.", file=self.name) from None
         if stat.S_ISDIR(status.st_mode):
             raise LogError("this is a folder. Name the files in it.", file=self.name)
