@@ -127,7 +127,7 @@ def table_of(job, saved):
             }
             rows.append([library, result["setting"], *(cells[name] for name in header)])
         if library not in saved:
-            rows.append([library, "not measured, for lack of CPU time", *[""] * len(header)])
+            rows.append([library, "not measured", *[""] * len(header)])
     return markdown_table(["", "settings", *header], rows)
 
 
